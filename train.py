@@ -1,0 +1,6 @@
+"""Solve a portfolio problem: `python train.py market=heston method=smp`."""
+
+from dualfolio.cli import main
+
+if __name__ == "__main__":
+    main()
