@@ -1,0 +1,123 @@
+"""Constraints whose projections have closed forms."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualfolio import checks
+from dualfolio.constraints.base import Constraint
+from dualfolio.errors import InputError
+from dualfolio.parts import constant, dot
+
+
+class Box(Constraint):
+    """lower ≤ π ≤ upper. Each is a number, a list, or None for no bound."""
+
+    takes_metric = True
+    lower: Tensor
+    upper: Tensor
+    names: list[str]
+
+    def __init__(self, lower: Any = 0.0, upper: Any = 1.0) -> None:
+        super().__init__()
+        self.given = {"lower": lower, "upper": upper}
+
+    def for_assets(self, names: list[str]) -> Self:
+        lower, upper = (
+            checks.vector(f"constraint.{key}", default if value is None else value, len(names), *limits)
+            for (key, value), default, limits in zip(
+                self.given.items(), (-math.inf, math.inf), ((-math.inf, 1e6), (-1e6, math.inf)), strict=True
+            )
+        )
+        for index in np.flatnonzero(lower > upper):
+            raise InputError(
+                f"constraint.lower ({lower[index]:g}) is above constraint.upper ({upper[index]:g}) for {names[index]}"
+            )
+        box = copy.deepcopy(self)
+        box.lower, box.upper, box.names = constant(lower), constant(upper), names
+        return box
+
+    def project(self, point: Tensor) -> Tensor:
+        return point.clamp(self.lower, self.upper)
+
+    def project_in_metric(self, point: Tensor, metric: Tensor) -> Tensor:
+        return self.project(point)
+
+    def room(self, weights: Tensor) -> dict[str, Tensor]:
+        return {
+            f"{name} {sign} {float(bound[i]):g}": (weights[..., i] - bound[i]).abs()
+            for sign, bound in (("≥", self.lower), ("≤", self.upper))
+            for i, name in enumerate(self.names)
+            if bound[i].isfinite()
+        }
+
+
+class Unconstrained(Box):
+    """Any weights."""
+
+    restricts = False
+
+    def __init__(self) -> None:
+        super().__init__(None, None)
+
+    def project(self, point: Tensor) -> Tensor:
+        return point
+
+
+class LongOnly(Box):
+    """π ≥ 0."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, None)
+
+
+class Simplex(LongOnly):
+    """π ≥ 0 and Σπ ≤ 1: no shorting and no borrowing."""
+
+    def project(self, point: Tensor) -> Tensor:
+        # The shift that spends the budget is the largest of those that spend it on the top 1, 2, … assets.
+        ranked = point.sort(-1, descending=True).values
+        counts = torch.arange(1, point.shape[-1] + 1, device=point.device)
+        shift = ((ranked.cumsum(-1) - 1) / counts).amax(-1, keepdim=True)
+        return (point - shift.clamp(min=0)).clamp(min=0)
+
+    def project_in_metric(self, point: Tensor, metric: Tensor) -> Tensor:
+        point, metric = torch.broadcast_tensors(point, metric)
+        order = (point * metric).argsort(-1, descending=True)
+        shifts = (point.gather(-1, order).cumsum(-1) - 1) / metric.reciprocal().gather(-1, order).cumsum(-1)
+        return (point - shifts.amax(-1, keepdim=True).clamp(min=0) / metric).clamp(min=0)
+
+    def room(self, weights: Tensor) -> dict[str, Tensor]:
+        return {"no borrowing": 1 - weights.sum(-1), **super().room(weights)}
+
+
+class Ball(Constraint):
+    """‖π‖ ≤ radius."""
+
+    takes_metric = True
+
+    def __init__(self, radius: float = 1.0) -> None:
+        super().__init__()
+        self.radius = checks.number("constraint.radius", radius, 0, 1e6)
+
+    def project(self, point: Tensor) -> Tensor:
+        return point * (self.radius / dot(point, point).clamp(min=max(self.radius**2, 1e-200)).sqrt())
+
+    def project_in_metric(self, point: Tensor, metric: Tensor) -> Tensor:
+        # Newton's method on 1/‖π(ν)‖ = 1/radius, for π(ν) = metric·point/(metric + ν), rises to its root.
+        if self.radius == 0:
+            return self.project(point)
+        multiplier = torch.zeros_like(point[..., :1])
+        for _ in range(24):
+            weights = metric * point / (metric + multiplier)
+            squared = dot(weights, weights).clamp(min=1e-100)
+            curvature = dot(weights, weights / (metric + multiplier)).clamp(min=1e-100)
+            multiplier = (multiplier + (squared.sqrt() / self.radius - 1) * squared / curvature).clamp(min=0)
+        return self.project(metric * point / (metric + multiplier))
+
+    def room(self, weights: Tensor) -> dict[str, Tensor]:
+        return {f"‖weights‖ ≤ {self.radius:g}": self.radius - weights.norm(dim=-1)}

@@ -1,0 +1,23 @@
+"""Markets: a bond, stocks, and the factors that move their coefficients."""
+
+from dualfolio.markets.base import Coefficients, Market
+from dualfolio.markets.deterministic import BlackScholes, RandomVolatility, SeasonalDrift, SeasonalVolatility
+from dualfolio.markets.gaussian import KimOmberg, Vasicek
+from dualfolio.markets.heston import Heston
+from dualfolio.markets.path_dependent import PathDependent
+from dualfolio.markets.volatility import Correlated, Diagonal
+
+__all__ = [
+    "BlackScholes",
+    "Coefficients",
+    "Correlated",
+    "Diagonal",
+    "Heston",
+    "KimOmberg",
+    "Market",
+    "PathDependent",
+    "RandomVolatility",
+    "SeasonalDrift",
+    "SeasonalVolatility",
+    "Vasicek",
+]

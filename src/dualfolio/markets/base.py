@@ -1,0 +1,93 @@
+"""The interface of a market.
+
+Tensors are float64 with axes (steps, paths, components), and any axis may be 1 where nothing varies along it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from dualfolio import checks
+from dualfolio.errors import InputError
+from dualfolio.markets.volatility import Correlated, Diagonal
+from dualfolio.parts import Part, as_tensor, constant
+
+
+class Coefficients(NamedTuple):
+    rate: Tensor | float
+    """r: a number, or (..., 1)."""
+    excess: Tensor
+    """e = μ − r: (..., assets)."""
+    volatility: Diagonal | Correlated
+    """σ."""
+
+
+class Market(Part):
+    """Stocks with dS/S = (r + e) dt + σ dW, whose coefficients depend on time and on factors s.
+
+    The factors follow ds = drift dt + scale ⊙ (mixing dW). The stocks load on the first components of W;
+    further columns of `mixing`, of shape (factors, noise), are risks that can't be traded.
+    """
+
+    markov = True
+    """Whether `dynamics` is the whole law of the factors. If not, override `step`."""
+    exact_steps = False
+    """Whether a grid has no error: coefficients are constant over each step, and `step` is exact."""
+    step_multiple = 1
+    """The number of steps on any grid is a multiple of this."""
+    notes: Sequence[str] = ()
+    """What a user should know about where the coefficients came from."""
+
+    def __init__(
+        self, names: Sequence[str], initial_state: Any = (), mixing: Any = (), factor_names: Sequence[str] = ()
+    ) -> None:
+        super().__init__()
+        self.names = checks.names("market.names", names)
+        self.initial_state = constant(as_tensor(initial_state).flatten()[None, None])
+        self.assets, self.factors = len(self.names), self.initial_state.shape[-1]
+        self.mixing = constant(mixing if self.factors else torch.zeros(0, self.assets))
+        if self.mixing.ndim != 2 or len(self.mixing) != self.factors or self.mixing.shape[1] < self.assets:
+            raise InputError("market: mixing needs a row for each factor, and at least a column for each asset")
+        self.noise = self.mixing.shape[1]
+        self.factor_names = list(factor_names) or [f"factor {i + 1}" for i in range(self.factors)]
+
+    def coefficients(self, t: Tensor, state: Tensor) -> Coefficients:
+        """r, e and σ at times `t` (steps, 1, 1) and factors `state` (steps, paths, factors)."""
+        raise NotImplementedError
+
+    def dynamics(self, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The factors' drift and the scale of their noise, each (..., factors)."""
+        if self.factors:
+            raise NotImplementedError
+        return state, state
+
+    def step(self, t: Tensor, dt: float, state: Tensor, increment: Tensor) -> Tensor:
+        """The factors at t + dt, given ΔW (..., noise)."""
+        if not self.factors:
+            return state
+        drift, scale = self.dynamics(t, state)
+        return torch.add(state, drift, alpha=dt).addcmul(scale, increment @ self.mixing.T)
+
+    def hedge(self, t: Tensor, state: Tensor, sensitivity: Tensor) -> Tensor:
+        """The loading on W, (..., noise), of a quantity whose gradient in the factors is `sensitivity`."""
+        return (self.dynamics(t, state)[1] * sensitivity) @ self.mixing
+
+    def features(self, state: Tensor) -> Tensor:
+        """What the networks see of the factors, in the same shape. It is standardised afterwards."""
+        return state
+
+    def for_horizon(self, horizon: float) -> Self:
+        """This market, as it is in a problem that lasts `horizon` years."""
+        return self
+
+
+def stock_names(assets: Any) -> list[str]:
+    count = checks.integer("market.assets", assets, high=checks.MAX_ASSETS)
+    return ["stock"] if count == 1 else [f"stock {i + 1}" for i in range(count)]
+
+
+def annual(key: str, value: Any) -> float:
+    """A rate a year, as a fraction: 0.05 for 5%."""
+    return checks.number(f"market.{key}", value, -10, 10)

@@ -1,0 +1,67 @@
+"""The stocks' volatility matrix σ, kept in its structure. Vectors have shape (..., assets)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dualfolio.parts import as_tensor, constant
+
+
+@dataclass
+class Diagonal:
+    """σ = diag(scale): independent stocks, whose volatilities may change with time and state."""
+
+    scale: Tensor
+
+    def times(self, noise: Tensor) -> Tensor:
+        """σ w."""
+        return self.scale * noise
+
+    def solve(self, drift: Tensor) -> Tensor:
+        """σ⁻¹ e."""
+        return drift / self.scale
+
+    exposure = times
+    replicate = solve
+
+    @property
+    def variances(self) -> Tensor:
+        return self.scale.square()
+
+    def damp(self, vector: Tensor, ridge: Tensor) -> Tensor:
+        """(σσᵀ + ridge)⁻¹ vector."""
+        return vector / (self.variances + ridge)
+
+
+class Correlated(nn.Module):
+    """One constant σ for all times and paths: the Cholesky factor of a covariance matrix."""
+
+    def __init__(self, covariance: Any) -> None:
+        super().__init__()
+        covariance = as_tensor(covariance)
+        self.matrix = constant(torch.linalg.cholesky(covariance))
+        self.inverse = constant(torch.linalg.inv(self.matrix))
+        self.variances = constant(covariance.diagonal().clone())
+        self.eigenvalues, self.eigenvectors = map(constant, torch.linalg.eigh(covariance))
+
+    def times(self, noise: Tensor) -> Tensor:
+        """σ w."""
+        return noise @ self.matrix.T
+
+    def solve(self, drift: Tensor) -> Tensor:
+        """σ⁻¹ e."""
+        return drift @ self.inverse.T
+
+    def exposure(self, weights: Tensor) -> Tensor:
+        """σᵀ π."""
+        return weights @ self.matrix
+
+    def replicate(self, exposure: Tensor) -> Tensor:
+        """The weights π with σᵀπ = exposure."""
+        return exposure @ self.inverse
+
+    def damp(self, vector: Tensor, ridge: Tensor) -> Tensor:
+        """(σσᵀ + ridge)⁻¹ vector."""
+        return (vector @ self.eigenvectors / (self.eigenvalues + ridge)) @ self.eigenvectors.T

@@ -1,0 +1,71 @@
+"""What markets, utilities and constraints have in common."""
+
+import inspect
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from dualfolio.checks import plain
+
+FLOAT = torch.float64
+
+
+def as_tensor(value: Any) -> Tensor:
+    return value.to(FLOAT) if isinstance(value, Tensor) else torch.tensor(plain(value), dtype=FLOAT)
+
+
+def constant(value: Any) -> Tensor:
+    """A tensor that follows its module from device to device, and stays out of checkpoints."""
+    return nn.Buffer(as_tensor(value), persistent=False)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """Inner product over the last axis, which is kept with size 1."""
+    product = left * right
+    size = product.shape[-1]
+    if size == 2:  # torch's reductions are slow over a short last axis.
+        return product[..., :1] + product[..., 1:]
+    return product if size == 1 else product @ product.new_ones(size, 1)
+
+
+def join(*tensors: Tensor) -> Tensor:
+    """Concatenate over the last axis, broadcasting the others."""
+    leading = tensors[0].shape[:-1]
+    if any(tensor.shape[:-1] != leading for tensor in tensors):
+        leading = torch.broadcast_tensors(*(tensor[..., :0] for tensor in tensors))[0].shape[:-1]
+        tensors = tuple(tensor.expand(*leading, -1) for tensor in tensors)
+    return torch.cat(tensors, -1)
+
+
+def jsonable(value: Any) -> Any:
+    """Strict JSON for a constructor's argument. Objects with no such form are named by their type."""
+    value = plain(value)
+    if isinstance(value, list):
+        return [jsonable(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value if value is None or isinstance(value, str | int | float) else f"<{type(value).__name__}>"
+
+
+class Part(nn.Module):
+    """A market, utility or constraint. It remembers its arguments, so that a run can be stored as data."""
+
+    _call: tuple[tuple, dict]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        part = super().__new__(cls)
+        part.__dict__["_call"] = (args, kwargs)
+        return part
+
+    def describe(self) -> dict[str, Any]:
+        """`kind` is the class's name, with its module for a class from outside the package."""
+        cls, (args, kwargs) = type(self), self._call
+        bound = inspect.signature(cls.__init__).bind(self, *args, **kwargs)
+        bound.apply_defaults()
+        arguments = {key: value for key, value in bound.arguments.items() if key not in ("self", "args", "kwargs")}
+        built_in = cls.__module__.startswith("dualfolio.")
+        return {"kind": cls.__name__ if built_in else f"{cls.__module__}.{cls.__name__}", **jsonable(arguments)}

@@ -1,0 +1,51 @@
+"""Exact optimal values by SciPy, to show beside an answer. No method and no certificate uses them."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
+from dualfolio.markets import Heston, KimOmberg, Vasicek
+from dualfolio.problem import Problem
+from dualfolio.references import merton, riccati
+from dualfolio.utilities import Crra, Log, NonHara, Power
+
+
+def weight_bounds(problem: Problem) -> riccati.Bounds | None:
+    """The constraint as a bound on each weight, if it is one."""
+    constraint, single = problem.constraint, problem.market.assets == 1
+    if isinstance(constraint, Box) and type(constraint) in (Box, LongOnly, Unconstrained):
+        return constraint.lower.numpy(), constraint.upper.numpy()
+    if single and type(constraint) is Ball:
+        return np.array([-constraint.radius]), np.array([constraint.radius])
+    return (np.zeros(1), np.ones(1)) if single and type(constraint) is Simplex else None
+
+
+def log_growth(problem: Problem, p: float) -> float | None:
+    # Types must match exactly: a subclass may have other dynamics.
+    market, bounds = problem.market, weight_bounds(problem)
+    if not market.factors:
+        return merton.merton(problem, p)
+    if bounds is None:
+        return None
+    if type(market) is Heston:
+        return riccati.heston(market, p, bounds, problem.horizon)
+    if type(market) is Vasicek:
+        return riccati.vasicek(market, p, bounds, problem.horizon)
+    if type(market) is KimOmberg and np.isinf(bounds).all():
+        return riccati.predictable_drift(market, p, problem.horizon)
+    return None
+
+
+def exact_value(problem: Problem) -> float | None:
+    """The optimal value, or None if it isn't known. Raises InputError if it is known to be infinite."""
+    utility, value = problem.utility, None
+    with contextlib.suppress(OverflowError):
+        if type(utility) is NonHara:
+            is_cone = type(problem.constraint) in (LongOnly, Unconstrained)
+            value = merton.non_hara(problem) if is_cone and not problem.market.factors else None
+        elif isinstance(utility, Crra) and type(utility) in (Crra, Log, Power):
+            growth = log_growth(problem, utility.p)
+            value = None if growth is None else utility.at(problem.x0 * math.exp(growth))[0]
+    return value if value is not None and math.isfinite(value) else None

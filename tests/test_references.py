@@ -1,0 +1,41 @@
+import math
+
+import pytest
+from helpers import binding_market, problem
+
+import dualfolio as df
+from dualfolio.references import exact_value
+
+
+@pytest.mark.parametrize(("horizon", "exact"), [(0.2, 2.0328921), (0.5, 2.0755606), (1.0, 2.1340740)])
+def test_heston(horizon, exact):
+    assert exact_value(problem(df.Heston(), horizon=horizon)) == pytest.approx(exact, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "weight"), [(df.LongOnly(), 16 / 9), (df.Simplex(), 1), (df.Box(0, [0.5, 0]), 0.5), (df.Ball(0), 0)]
+)
+def test_merton_when_only_the_first_stock_is_held(constraint, weight):
+    growth = 0.02 + 0.08 * weight - 0.25 * 0.09 * weight**2
+    assert exact_value(problem(binding_market(), constraint=constraint)) == pytest.approx(2 * math.exp(growth / 2))
+
+
+@pytest.mark.parametrize(
+    "market",
+    [
+        df.Heston(rate=0.03, risk_premium=1.5, theta=0.04, v0=0.04, xi=0),
+        df.Vasicek(r0=0.03, theta=0.03, xi=0, excess_return=0.06, volatility=0.2),
+        df.KimOmberg(volatility=0.2, xi=0),
+    ],
+)
+def test_a_factor_that_stands_still_gives_mertons_value(market):
+    merton = exact_value(problem(df.BlackScholes(0.03, 0.09, 0.04), df.Crra(3), horizon=4))
+    assert exact_value(problem(market, df.Crra(3), horizon=4)) == pytest.approx(merton, rel=1e-9)
+
+
+def test_no_reference_for_a_subclass_or_an_unsolved_problem():
+    class Other(df.Heston):
+        pass
+
+    assert exact_value(problem(Other())) is None
+    assert exact_value(problem(df.KimOmberg(), constraint=df.Box(0, 1))) is None
