@@ -1,0 +1,48 @@
+defaults:
+  - _self_
+  - market: heston
+  - utility: power
+  - constraint: none
+  - method: smp
+  - recipe: tuned
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+horizon: 1.0  # years
+x0: 1.0  # initial wealth
+
+steps: null  # time steps in training; null suits the problem
+iterations: null  # training batches; null suits the problem
+seed: 0
+tolerance_bp: null  # train and sample until the interval is this narrow
+resume: null  # the folder of a run to continue
+
+certificate:
+  paths: null  # null draws paths until the interval is narrow or the budget is spent
+  steps: null  # of its coarsest grid; null refines until the time-step error is small
+  effort: 1.0  # multiplies the budget
+
+trainer:
+  accelerator: cpu
+  devices: 1  # more than one trains by DDP
+  threads: 1  # torch's; small tensors are fastest on one
+
+progress: null  # null shows the bar on a terminal only
+
+hydra:
+  run:
+    dir: ${new_folder:${resume}}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  output_subdir: null  # run.json records the run, and is never written over another's
+  callbacks:
+    watcher:
+      _target_: dualfolio.cli.sweep.Watcher
+  help:
+    app_name: dualfolio
+    header: |
+      dualfolio finds the best dynamic portfolio under constraints, and an interval for its value.
+
+        dualfolio market=heston method=smp horizon=0.5
+        dualfolio market=prices market.path=prices.csv utility=crra utility.risk_aversion=5 constraint=simplex
+        dualfolio -m seed=0,1,2

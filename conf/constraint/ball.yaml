@@ -1,0 +1,2 @@
+_target_: dualfolio.Ball
+radius: 1.0

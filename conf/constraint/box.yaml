@@ -1,0 +1,3 @@
+_target_: dualfolio.Box
+lower: 0.0
+upper: 1.0

@@ -1,0 +1,9 @@
+_target_: dualfolio.Heston
+assets: 1
+rate: 0.05
+risk_premium: 0.5
+kappa: 1.0
+theta: 0.05
+xi: 0.5
+rho: -0.5
+v0: 0.5

@@ -1,0 +1,7 @@
+_target_: dualfolio.PathDependent
+assets: 2
+rate: 0.05
+drift: 0.06
+vol_low: 0.2
+vol_high: 0.3
+dates: 20

@@ -1,0 +1,12 @@
+_target_: dualfolio.fit_prices
+path: null  # null is the synthetic example
+rate: 0.02
+columns: null
+start: null
+end: null
+periods_per_year: null  # null reads it from the dates
+shrinkage: null  # auto, or 0 to 1
+returns: null  # simple or log, for a file of returns
+day_first: null  # for dates such as 01/02/2024
+decimal: null  # point or comma, for numbers such as 1,234
+sheet: null

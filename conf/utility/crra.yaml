@@ -1,0 +1,2 @@
+_target_: dualfolio.Crra
+risk_aversion: 2.0

@@ -1,0 +1,2 @@
+_target_: dualfolio.Power
+p: 0.5

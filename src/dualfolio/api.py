@@ -1,0 +1,57 @@
+"""Solving and loading from Python, without Hydra."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dualfolio import record, runner
+from dualfolio.constraints import Constraint, Unconstrained
+from dualfolio.markets import Market
+from dualfolio.problem import Problem
+from dualfolio.settings import Settings
+from dualfolio.solution import Solution
+from dualfolio.utilities import Power, Utility
+
+Folder = str | os.PathLike[str]
+
+
+def solve(
+    market: Market,
+    utility: Utility | None = None,
+    constraint: Constraint | None = None,
+    *,
+    horizon: float = 1.0,
+    x0: float = 1.0,
+    method: str = "smp",
+    recipe: str | Mapping[str, Any] = "tuned",
+    folder: Folder | None = None,
+    resume: Folder | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Solution:
+    """Find the best policy and certify it. The default utility is `Power(0.5)`, and the default constraint none.
+
+    `settings` are the command line's other keys: steps, iterations, seed, tolerance_bp, certificate and trainer.
+    Nothing is printed, and nothing is written unless there is a `folder`, or a run to `resume` in its own.
+    Raises InputError for bad input, and RunFailed if there is no answer that can be trusted.
+    """
+    utility, constraint = Power() if utility is None else utility, Unconstrained() if constraint is None else constraint
+    problem = Problem(market, utility, constraint, horizon, x0)
+    chosen = Settings.read({"method": method, "recipe": recipe, **settings})
+    target = folder or resume
+    return runner.run(problem, chosen, Path(target) if target else None, Path(resume) if resume else None, progress)
+
+
+def load(
+    folder: Folder,
+    *,
+    market: Market | None = None,
+    utility: Utility | None = None,
+    constraint: Constraint | None = None,
+) -> Solution:
+    """The solution in a finished run's folder. Stored files never run code, so pass again any part of your own."""
+    given = {"market": market, "utility": utility, "constraint": constraint}
+    stored = record.read_record(Path(folder))
+    problem = record.rebuild(stored, {key: part for key, part in given.items() if part is not None})
+    return runner.reopen(problem, Settings.read(stored["settings"]), Path(folder))

@@ -1,0 +1,99 @@
+"""One batch of paths of wealth and of the dual process, advanced a step at a time on one grid."""
+
+import torch
+from torch import Tensor
+
+from dualfolio.parts import dot
+from dualfolio.policy import Controls, Moment, Policy, settle
+from dualfolio.problem import Problem
+from dualfolio.survey import Survey
+
+
+class Grid:
+    """A policy on `steps` equal steps. Controls that depend on time alone are settled once for all paths."""
+
+    def __init__(self, problem: Problem, policy: Policy, steps: int) -> None:
+        self.problem, self.policy, self.steps, self.dt = problem, policy, steps, problem.horizon / steps
+        self.times = problem.times(steps)[:-1]
+        self.fixed: Controls | None = None
+        if problem.is_static and not policy.uses_wealth:
+            state, wealth = (
+                problem.market.initial_state.expand(steps, 1, -1),
+                self.times.new_full((1, 1, 1), problem.x0),
+            )
+            moment = Moment.of(problem, self.times, self.dt, wealth, state)
+            controls = settle(problem, moment, policy(moment))
+            self.fixed = Controls(*(field.expand(steps, 1, -1) for field in controls))
+
+    def controls(self, step: int, wealth: Tensor, state: Tensor) -> Controls:
+        if self.fixed is not None:
+            return Controls(*(field[step : step + 1] for field in self.fixed))
+        moment = Moment.of(self.problem, self.times[step : step + 1], self.dt, wealth, state)
+        return settle(self.problem, moment, self.policy(moment))
+
+
+class Variates:
+    """Sums over steps of (a function of the present) × (a shock with zero mean): control variates for the value."""
+
+    def __init__(self, survey: Survey, grid: Grid) -> None:
+        self.survey, self.grid, self.market = survey, grid, grid.problem.market
+        self.memory = (survey.clock.memory(grid.times + grid.dt) / survey.clock.longest_memory).flatten().tolist()
+        self.unit_variance = self.market.mixing.square().sum(1) * grid.dt
+        self.sums: Tensor | None = None
+
+    def add(self, step: int, wealth: Tensor, state: Tensor, shock: Tensor, risks: list[Tensor]) -> None:
+        """`shock` is the untilted ΔW, and `risks` its inner products with the portfolio and with the tilt."""
+        size, memory = self.survey.size, self.memory[step]
+        if 0 < self.market.factors <= 12:
+            scale = self.market.dynamics(self.grid.times[step : step + 1], state)[1] / self.survey.state_spread
+            mixed = shock @ self.market.mixing.T
+            risks = [*risks, scale * mixed]
+            if size <= 2:
+                risks.append(scale.square() * (mixed.square() - self.unit_variance))
+        shocks = torch.cat([risk[0].T for risk in risks])
+        basis = [shocks.new_tensor([[1.0], [memory], [memory**2]]).expand(-1, shocks.shape[1])]
+        if 0 < size <= 6:
+            features = self.survey(wealth, state)[0].T.clamp(-8, 8)
+            basis.append(features * memory)
+            if size <= 2:
+                basis += [features, features.square() * memory, features.square()]
+        terms = torch.cat(basis)
+        if self.sums is None:
+            self.sums = shocks.new_zeros(len(terms), *shocks.shape)
+        self.sums.addcmul_(terms[:, None], shocks)
+
+
+class Walk:
+    """log X, log Y/y and the log likelihood ratio, each (1, paths, 1), under the tilt h = σᵀπ − λ."""
+
+    def __init__(self, grid: Grid, paths: int, survey: Survey | None = None, tilt: bool = True) -> None:
+        self.grid, self.tilted, self.step = grid, tilt, 0
+        market = grid.problem.market
+        self.state = market.initial_state.expand(1, paths if market.factors else 1, -1)
+        self.log_growth, self.log_price, self.log_ratio, self.forgone = self.state.new_zeros(4, 1, paths, 1)
+        self.variates = Variates(survey, grid) if survey else None
+
+    @property
+    def wealth(self) -> Tensor:
+        return self.grid.problem.x0 * self.log_growth.exp()
+
+    def advance(self, shock: Tensor) -> Controls:
+        """Take one step, given an increment (1, paths, noise) of the Brownian motion that is sampled."""
+        grid, dt, wealth = self.grid, self.grid.dt, self.wealth
+        controls = grid.controls(self.step, wealth, self.state)
+        if controls.slack.any():
+            # XY loses exactly this much in expectation over the step: the second term of the gap.
+            weight = (self.log_ratio + self.log_growth + self.log_price).exp()
+            self.forgone = self.forgone - weight * torch.expm1(-dt * controls.slack)
+        increment = shock
+        if self.tilted:
+            tilt = controls.tilt
+            increment, tilt_risk = shock.add(tilt, alpha=dt), dot(tilt, shock)
+            self.log_ratio = self.log_ratio - tilt_risk.add(dot(tilt, tilt), alpha=dt / 2)
+            if self.variates:
+                self.variates.add(self.step, wealth, self.state, shock, [dot(controls.exposure, shock), tilt_risk])
+        wealth_growth, price_growth = controls.growth(increment, dt)
+        self.log_growth, self.log_price = self.log_growth + wealth_growth, self.log_price + price_growth
+        self.state = grid.problem.market.step(grid.times[self.step : self.step + 1], dt, self.state, increment)
+        self.step += 1
+        return controls

@@ -1,0 +1,49 @@
+"""The command line. Only this package knows Hydra, and it imports torch only once there is work to do."""
+
+import os
+import sys
+import uuid
+
+import hydra
+from omegaconf import DictConfig
+
+from dualfolio.cli import composition, sweep
+from dualfolio.errors import InputError, Interrupted, RunFailed
+from dualfolio.report.summary import printable
+from dualfolio.signals import on_signal
+
+
+def launch() -> int:
+    sweep_id, refusals = uuid.uuid4().hex, list[Exception]()
+
+    def train(config: DictConfig) -> None:
+        from dualfolio.cli import job
+
+        try:
+            job.execute(config, sweep_id)
+        except (InputError, RunFailed, *composition.ERRORS) as error:
+            refusals.append(error)  # Hydra would print a line of its own above ours.
+
+    try:
+        hydra.main("pkg://dualfolio.conf", "config", version_base="1.3")(train)()
+        if refusals:
+            raise refusals[0]
+    except composition.ERRORS as error:
+        raise InputError(composition.explain(error)) from None
+    return sweep.conclude(sweep_id)
+
+
+def main() -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, instead of exiting with status 1.
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with on_signal():
+            status = launch()
+    except (InputError, RunFailed) as error:
+        print(printable(f"{'Error' if isinstance(error, InputError) else 'Failed'}: {error}"), file=sys.stderr)
+        status = error.exit_status
+    except Interrupted as stop:
+        print("\n".join(["Interrupted.", *getattr(stop, "__notes__", ())]), file=sys.stderr)
+        status = stop.exit_status
+    sys.exit(status)

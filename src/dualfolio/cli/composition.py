@@ -1,0 +1,79 @@
+"""Hydra's side of reading a configuration: files as Windows saves them, and errors in plain words."""
+
+import codecs
+import datetime
+import io
+import re
+import sys
+import uuid
+from pathlib import Path
+from typing import Any
+
+import hydra
+import yaml
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.plugins.config_source import ConfigResult, ConfigSource
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from dualfolio.errors import InputError, suggest
+
+ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
+GROUPS = ("market", "utility", "constraint", "method", "recipe", "experiment")
+
+
+def load_config(self: ConfigSource, config_path: str) -> ConfigResult:
+    """Hydra's own reader fails on UTF-16, and lets a byte-order mark hide `# @package`."""
+    path = Path(self.path, self._normalize_file_name(config_path))
+    try:
+        data = path.read_bytes()
+        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+        config = OmegaConf.load(io.StringIO(text, newline=None))
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
+    except ERRORS as error:
+        raise InputError(f"{path} can't be read as YAML: {' '.join(str(error).split())}") from None
+    return ConfigResult(self.provider, f"file://{self.path}", config, self._get_header_dict(text[:512]))
+
+
+def new_folder(resume: Any = None) -> str:
+    now = datetime.datetime.now()
+    return str(resume) if resume else f"outputs/{now:%Y-%m-%d}/{now:%H-%M-%S}-{uuid.uuid4().hex[:6]}"
+
+
+Plugins.instance()  # Registers the reader that the next line mends.
+SourcesRegistry.instance().resolve("file").load_config = load_config  # type: ignore[method-assign]
+OmegaConf.register_new_resolver("new_folder", new_folder, replace=True, use_cache=True)
+
+
+def known_keys(parent: str) -> list[str]:
+    """The keys under `parent`, with the options that the command line chose."""
+    chosen = [word.split(",")[0] for word in sys.argv[1:] if word.partition("=")[0] in GROUPS]
+    GlobalHydra.instance().clear()
+    try:
+        with hydra.initialize_config_module("dualfolio.conf", version_base="1.3"):
+            config = hydra.compose("config", chosen)
+        node = OmegaConf.select(config, parent) if parent else config
+    except ERRORS:
+        return []
+    return [f"{parent}.{key}".lstrip(".") for key in node] if OmegaConf.is_dict(node) else []
+
+
+def explain(error: Exception) -> str:
+    message = str(error).strip()
+    if isinstance(error.__cause__, InputError):
+        return str(error.__cause__)
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, option = str(error.missing_cfg_file).rpartition("/")
+        extras = " The joblib and slurm extras add launchers." if group == "hydra/launcher" else ""
+        return f"{group} has no option {option!r}. {suggest(option, error.options)}{extras}"
+    if isinstance(error, OverrideParseException):
+        return f"Can't read {str(error.override)!r:.100}. Write key=value, and quote odd text: \"key='a (b).csv'\"."
+    if match := re.match(r"Could not override '([^']+)'", message):
+        return f"There is no key {match[1]}. {suggest(match[1], known_keys(match[1].rpartition('.')[0]))}".strip()
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return " ".join(line.strip() for line in message.split("\n\n")[0].splitlines()[:4])

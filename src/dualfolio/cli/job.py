@@ -1,0 +1,118 @@
+"""One composed configuration: validate it, run it, and say what came of it."""
+
+import contextlib
+import dataclasses
+import inspect
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from hydra.utils import get_object
+from omegaconf import DictConfig, OmegaConf
+
+from dualfolio import checks, record, storage
+from dualfolio.cli import sweep
+from dualfolio.errors import InputError, Interrupted, RunFailed, suggest
+from dualfolio.problem import Problem
+from dualfolio.report.summary import printable, summary
+from dualfolio.settings import Settings
+
+PROBLEM_KEYS = (*record.HOMES, "horizon", "x0")
+SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
+OUTPUT_KEYS = ("resume", "progress")
+
+
+def instantiate(key: str, node: Any) -> Any:
+    """Call a node's `_target_` with its other keys. Anything else is returned as it is."""
+    if not (isinstance(node, dict) and "_target_" in node):
+        return node
+    try:
+        target = get_object(node["_target_"])
+        parameters = inspect.signature(target).parameters
+    except (ImportError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{key}._target_ can't be imported: {error.__cause__ or error}") from None
+    arguments = {name: instantiate(f"{key}.{name}", value) for name, value in node.items() if name != "_target_"}
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for name in arguments.keys() - parameters.keys():
+            raise InputError(f"There is no key {key}.{name}. {suggest(name, parameters)}")
+    try:
+        return target(**arguments)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def read_job(values: dict[str, Any], overrides: list[str], resume: Path | None) -> tuple[Problem, Settings]:
+    """When resuming, what the command line doesn't mention comes from the stored run."""
+    known = (*PROBLEM_KEYS, *SETTING_KEYS, *OUTPUT_KEYS)
+    for key in values.keys() - set(known):
+        raise InputError(f"There is no key {key}. {suggest(key, known)}")
+    for key in set(known) - values.keys():
+        raise InputError(f"{key} is missing")
+    if isinstance(values["method"], dict):
+        for key in values["method"].keys() - {"name"}:
+            raise InputError(f"There is no key method.{key}. A method's settings are under recipe.")
+        values = {**values, "method": values["method"].get("name")}
+    mentioned = {word.lstrip("+~").partition("=")[0].partition(".")[0] for word in overrides}
+    given = set(known) if resume is None or mentioned - set(known) else mentioned
+    stored = record.read_record(resume) if resume else {"settings": {}}
+    settings = Settings.read({**stored["settings"], **{key: values[key] for key in SETTING_KEYS if key in given}})
+    parts = {key: instantiate(key, values[key]) for key in PROBLEM_KEYS if key in given}
+    return record.rebuild(stored, parts) if resume else Problem(**parts), settings
+
+
+def solve(config: DictConfig, folder: Path, in_sweep: bool) -> None:
+    hydra = HydraConfig.get()
+    # A user's own classes may sit in the working folder or beside their YAML files.
+    sys.path += [
+        hydra.runtime.cwd,
+        *(source.path for source in hydra.runtime.config_sources if source.schema == "file"),
+    ]
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    resume = Path(str(values["resume"])) if values.get("resume") else None
+    problem, settings = read_job(values, list(hydra.overrides.task), resume)
+    progress = None if values["progress"] is None else checks.flag("progress", values["progress"])
+    if in_sweep and resume is None and (folder / storage.RECORD).exists():
+        resume = folder
+
+    from dualfolio.runner import run
+
+    solution = run(problem, settings, folder, resume, progress)
+    if not in_sweep:
+        print(summary(solution.result, problem.horizon, problem.x0))
+        print(printable(f"Files     {shown(folder)}"))
+
+
+def shown(folder: Path) -> Path:
+    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+
+
+def execute(config: DictConfig, sweep_id: str) -> None:
+    hydra = HydraConfig.get()
+    folder, in_sweep = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
+    status, reason = 0, None
+    try:
+        solve(config, folder, in_sweep)
+    except Interrupted as stop:
+        if (folder / storage.RECORD).exists():
+            how = "run the sweep again with the same hydra.sweep.dir" if in_sweep else f"use resume={shown(folder)}"
+            stop.add_note(f"To continue, {how}")
+        raise
+    except Exception as error:
+        if not in_sweep:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # Hydra made it, and it is still empty.
+            raise
+        # One job's failure, of whatever kind, must not stop the others.
+        expected = isinstance(error, InputError | RunFailed)
+        status, reason = getattr(error, "exit_status", 3), str(error) if expected else repr(error)
+        if not expected:
+            traceback.print_exc()
+        if not (folder / storage.RESULT).exists():
+            storage.write_json(folder / storage.RESULT, {"status": "failed", "reason": reason})
+    if in_sweep:
+        sweep.leave_outcome(sweep_id, folder, status, reason)

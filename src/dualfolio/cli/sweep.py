@@ -1,0 +1,44 @@
+"""The end of a multirun. Jobs may run in other processes, so each leaves its outcome in the sweep's folder."""
+
+import shutil
+from pathlib import Path
+from typing import Any, ClassVar
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from dualfolio import storage
+from dualfolio.report.summary import printable
+
+
+class Watcher(Callback):
+    """Remembers the sweep's configuration, which Hydra doesn't return."""
+
+    sweeps: ClassVar[list[DictConfig]] = []
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self.sweeps.append(config)
+
+
+def leave_outcome(sweep_id: str, folder: Path, status: int, reason: str | None) -> None:
+    hydra = HydraConfig.get()
+    outcomes, overrides = Path(hydra.runtime.cwd, hydra.sweep.dir, f".{sweep_id}"), list(hydra.overrides.task)
+    outcomes.mkdir(exist_ok=True)
+    outcome = {"folder": str(folder), "overrides": overrides, "exit_status": status, "reason": reason}
+    storage.write_json(outcomes / f"{int(hydra.job.num):09}.json", outcome)
+    print(printable(f"#{hydra.job.num} {' '.join(overrides)}: {f'failed. {reason}' if status else 'ok'}"), flush=True)
+
+
+def conclude(sweep_id: str) -> int:
+    """Write the sweep's tables, if this was a sweep. Returns the worst exit status among its jobs."""
+    if not Watcher.sweeps:
+        return 0
+    from dualfolio.report.tables import write_tables
+
+    folder = Path(Watcher.sweeps.pop().hydra.sweep.dir)
+    outcomes = [storage.read(path) for path in sorted((folder / f".{sweep_id}").glob("*.json"))]
+    print(printable(write_tables(folder, outcomes)))
+    print(printable(f"Files: {folder}"))
+    shutil.rmtree(folder / f".{sweep_id}", ignore_errors=True)
+    return max((outcome["exit_status"] for outcome in outcomes), default=0)

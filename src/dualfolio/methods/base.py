@@ -1,0 +1,120 @@
+"""What every method shares: manual optimisation with named optimisers, on a fixed plan."""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from dualfolio.errors import RunFailed
+from dualfolio.plan import Plan, default_steps
+from dualfolio.policy import Policy
+from dualfolio.problem import Problem
+from dualfolio.settings import Settings
+from dualfolio.survey import market_speed
+
+OPTIMISERS: dict[str, Any] = {
+    "adam": partial(torch.optim.Adam, fused=True),
+    "sgd": torch.optim.SGD,
+    "momentum": partial(torch.optim.SGD, momentum=0.9),
+    "adagrad": partial(torch.optim.Adagrad, initial_accumulator_value=0.1),
+}
+PAPER_ITERATIONS = 10_000
+
+
+def plan_for(problem: Problem, settings: Settings, iterations: int, width: int) -> Plan:
+    """The plan for a portfolio problem, on a grid that holds the market's own dates."""
+    multiple = problem.market.step_multiple
+    steps = settings.steps or default_steps(settings, problem.horizon, market_speed(problem))
+    return Plan.of(settings, math.ceil(steps / multiple) * multiple, iterations, width)
+
+
+class Method(LightningModule):
+    """A subclass defines `groups` and `learn`, and for a portfolio problem sets `policy`."""
+
+    policy: Policy
+    stops_early = False
+    """Whether a closed duality gap means that there is nothing left to learn."""
+
+    def __init__(self, settings: Settings, plan: Plan, horizon: float, noise: int) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.settings, self.recipe, self.plan, self.horizon, self.noise = (
+            settings,
+            settings.recipe,
+            plan,
+            horizon,
+            noise,
+        )
+        self.iteration = 0
+        self.metrics: dict[str, Tensor] = {}
+        self.optimiser_states: dict[str, dict] = {}
+        self.named_optimisers: dict[str, torch.optim.Optimizer] = {}
+
+    def groups(self) -> dict[str, torch.optim.Optimizer]:
+        """A fresh optimiser for each loss."""
+        raise NotImplementedError
+
+    def learn(self, increments: Tensor) -> dict[str, Tensor]:
+        """One iteration on a batch of ΔW, (steps, paths, noise). Returns the scalars to log."""
+        raise NotImplementedError
+
+    def own_figures(self) -> dict[str, float]:
+        """The figures that the paper tabulates, `method_value` among them, unless they are the certificate's."""
+        return {}
+
+    def optimiser(self, parameters: Iterable[nn.Parameter], rate: float, **adam: Any) -> torch.optim.Optimizer:
+        name = self.recipe.optimiser
+        options = {"betas": (0.9, 0.99), **adam} if name == "adam" and self.recipe.scaled else {}
+        return OPTIMISERS[name](parameters, lr=rate, **options)
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        self.named_optimisers = self.groups()
+        for name, state in self.optimiser_states.items():
+            self.named_optimisers[name].load_state_dict(state)
+        return list(self.named_optimisers.values())
+
+    def descend(self, loss: Tensor, *names: str) -> None:
+        """One step of each named optimiser on `loss`."""
+        if not math.isfinite(loss.item()):
+            raise RunFailed(
+                f"Training diverged: the {names[0]} loss is {loss.item()} at iteration {self.iteration + 1}. "
+                "The problem's value may be infinite: try a shorter horizon, more risk aversion or a bounded "
+                "constraint. If it is finite, try a lower recipe.learning_rate or more steps."
+            )
+        if not loss.requires_grad:
+            return
+        optimisers = [self.named_optimisers[name] for name in names]
+        for optimiser in optimisers:
+            for parameter in optimiser.param_groups[0]["params"]:
+                parameter.grad = None
+        self.manual_backward(loss)
+        for optimiser in optimisers:
+            optimiser.step()
+
+    def training_step(self, increments: Tensor) -> None:
+        factor = self.plan.rate_factor(self.iteration, self.recipe.schedule)
+        for optimiser in self.named_optimisers.values():
+            if not optimiser.param_groups[0].get("keeps_rate"):
+                optimiser.param_groups[0]["lr"] = optimiser.defaults["lr"] * factor
+        self.metrics = {name: value.detach() for name, value in self.learn(increments).items()}
+        self.iteration += 1
+
+
+def follower(parameter: nn.Parameter) -> torch.optim.Optimizer:
+    """For a scalar whose loss is its squared distance from a target: each step goes a fifth of the way."""
+    return torch.optim.SGD([{"params": [parameter], "keeps_rate": True}], lr=0.1)
+
+
+def relative(loss: Tensor) -> Tensor:
+    """A loss over its own size: steps don't shrink as it vanishes, and one wild batch can't dominate."""
+    return loss / (loss.detach() + 1e-24)
+
+
+def where_positive(function: Any, level: Tensor) -> Tensor:
+    """The paper's convention for Euler steps that cross zero: a utility and its derivatives are 0 there."""
+    alive = level > 0
+    return torch.where(alive, function(torch.where(alive, level, 1.0)), 0.0)

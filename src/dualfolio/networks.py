@@ -1,0 +1,77 @@
+"""Networks of time and features: one for all times, or one for each step as stacked weights."""
+
+import itertools
+
+import torch
+from torch import Tensor, nn
+
+from dualfolio.parts import join
+from dualfolio.settings import Recipe
+from dualfolio.survey import Clock
+
+ACTIVATIONS = {
+    "relu": torch.relu,
+    "softplus": nn.functional.softplus,
+    "tanh": torch.tanh,
+    "sigmoid": torch.sigmoid,
+    "silu": nn.functional.silu,
+}
+
+
+class Network(nn.Module):
+    """Two hidden layers, in float32 inside. With `recipe.scaled` it starts as the zero function."""
+
+    def __init__(self, inputs: int, outputs: int, recipe: Recipe, clock: Clock, steps: int) -> None:
+        super().__init__()
+        self.clock, self.steps, self.outputs = clock, steps, outputs
+        self.per_step, self.batch_norm, self.activation = recipe.per_step, recipe.batch_norm, recipe.activation
+        width = recipe.width or (max(32, min(16 * inputs, 64)) if recipe.scaled else inputs + 10)
+        sizes = [inputs if recipe.per_step else inputs + 2, width, width, outputs]
+        copies = steps if recipe.per_step else 1
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        for layer, (fan_in, fan_out) in enumerate(itertools.pairwise(sizes)):
+            reach = (0.0 if layer == 2 else (3 / max(fan_in, 1)) ** 0.5) if recipe.scaled else 0.1
+            self.weights.append(torch.empty(copies, fan_in, fan_out, dtype=torch.float32).uniform_(-reach, reach))
+            self.biases.append(torch.empty(copies, 1, fan_out, dtype=torch.float32).uniform_(-reach, reach))
+        self.layers = list(zip(self.weights, self.biases, strict=True))
+        if recipe.batch_norm:
+            self.mean = nn.Buffer(torch.zeros(steps, 1, inputs, dtype=torch.float64))
+            self.variance = nn.Buffer(torch.zeros(steps, 1, inputs, dtype=torch.float64))
+
+    def forward(self, t: Tensor, features: Tensor, step: int | None = None) -> Tensor:
+        """(steps, paths, outputs) for times (steps, 1, 1) and features (steps, paths, inputs).
+
+        In training, `t` is the whole grid, or else the one time whose index is `step`.
+        """
+        if not self.outputs:
+            return features.new_zeros(*features.shape[:2], 0)
+        rows: slice | Tensor = slice(None) if step is None else slice(step, step + 1)
+        if not self.training and (self.per_step or self.batch_norm):
+            rows = (t.flatten() * (self.steps / self.clock.horizon) + 1e-6).long().clamp(0, self.steps - 1)
+        if self.batch_norm:
+            features = self.normalise(features, rows, step is None)
+        activation = ACTIVATIONS[self.activation]
+        if self.per_step:
+            hidden = features.float().expand(len(t), -1, -1)
+            for layer, (weight, bias) in enumerate(self.layers):
+                hidden = torch.baddbmm(bias[rows], activation(hidden) if layer else hidden, weight[rows])
+            return hidden.double()
+        inputs = join(self.clock(t).float(), features.float())
+        hidden = inputs.flatten(0, 1)
+        for layer, (weight, bias) in enumerate(self.layers):
+            hidden = torch.addmm(bias[0], activation(hidden) if layer else hidden, weight[0])
+        return hidden.double().view(inputs.shape[0], inputs.shape[1], self.outputs)
+
+    def normalise(self, features: Tensor, rows: slice | Tensor, remember: bool) -> Tensor:
+        """Batch normalisation at each step. An input that was constant in training, as at time 0, is ignored."""
+        if not self.training:
+            variance = self.variance[rows]
+            return (features - self.mean[rows]) * (variance + 1e-12).rsqrt() * (variance > 1e-14)
+        mean = features.mean(1, keepdim=True)
+        centred = features - mean
+        variance = centred.square().mean(1, keepdim=True)
+        if remember:
+            momentum = 0.05 if self.mean.any() else 1.0
+            self.mean.lerp_(mean.detach(), momentum)
+            self.variance.lerp_(variance.detach(), momentum)
+        return centred * (variance + 1e-12).rsqrt()

@@ -1,0 +1,162 @@
+"""Run a method under Lightning: follow its progress, save it, stop it, and take it up again."""
+
+import contextlib
+import dataclasses
+import logging
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm import tqdm
+
+from dualfolio import storage
+from dualfolio.brownian import BrownianData
+from dualfolio.certificate import glance
+from dualfolio.errors import InputError, Interrupted, RunFailed
+from dualfolio.methods.base import Method
+from dualfolio.problem import Problem
+from dualfolio.signals import on_signal
+
+CLOSED_GAP_BP = 0.002
+LOGGED_POINTS = 100
+
+
+class Course(Callback):
+    """The record of a training run. At each of the plan's marks it measures the gap and writes a checkpoint."""
+
+    def __init__(
+        self, method: Method, problem: Problem | None, folder: Path | None = None, progress: bool | None = False
+    ) -> None:
+        self.method, self.problem, self.folder, self.progress = method, problem, folder, progress
+        self.history: list[dict[str, float]] = []
+        self.finished, self.seconds, self.signal = False, 0.0, 0
+
+    def snapshot(self) -> dict[str, Any]:
+        method = self.method
+        return {
+            "iteration": method.iteration,
+            "finished": self.finished,
+            "seconds": self.seconds,
+            "history": self.history,
+            "plan": dataclasses.asdict(method.plan),
+            "method": method.state_dict(),
+            "optimisers": {name: optimiser.state_dict() for name, optimiser in method.named_optimisers.items()}
+            or method.optimiser_states,
+        }
+
+    def restore(self, path: Path) -> None:
+        saved = storage.read(path, *self.snapshot())
+        try:
+            self.method.load_state_dict(saved["method"])
+        except (RuntimeError, KeyError, TypeError):
+            raise InputError(f"{path} does not belong to this run: its networks have other shapes") from None
+        self.method.iteration, self.method.optimiser_states = saved["iteration"], saved["optimisers"]
+        self.finished, self.seconds, self.history = saved["finished"], saved["seconds"], saved["history"]
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        torch.set_num_threads(self.method.settings.trainer.threads)
+        self.started = time.perf_counter() - self.seconds
+        hidden = True if not trainer.is_global_zero else None if self.progress is None else not self.progress
+        self.bar = tqdm(desc="Training", initial=self.method.iteration, leave=False, disable=hidden)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        method, plan = self.method, self.method.plan
+        done = method.iteration - 1
+        is_mark, (index, length) = plan.is_mark(done), plan.locate(done)[1:]
+        self.bar.total = done - index + length
+        self.bar.update()
+        if is_mark or done % max(1, length // LOGGED_POINTS) == 0:
+            row = {name: float(value) for name, value in method.metrics.items()}
+            if is_mark:
+                row |= self.measure(done)
+                self.finished = trainer.should_stop = trainer.strategy.broadcast(self.finished)
+            self.history.append({"iteration": method.iteration, **row})
+            if trainer.logger:
+                trainer.logger.log_metrics(row, method.iteration)
+        self.seconds = time.perf_counter() - self.started
+        if (is_mark or self.signal) and self.folder and trainer.is_global_zero:
+            storage.write_checkpoint(self.folder / storage.CHECKPOINT, self.snapshot())
+        if self.signal:
+            raise Interrupted(self.signal)
+
+    def measure(self, done: int) -> dict[str, float]:
+        """The policy's value and gap on a few paths. Also decides whether training is finished."""
+        method, plan, settings = self.method, self.method.plan, self.method.settings
+        self.finished = method.iteration == plan.total
+        if self.problem is None:
+            return {}
+        decides = plan.ends_round(done) and not self.finished
+        method.eval()
+        try:
+            value, gap_bp = glance(self.problem, method.policy, plan.steps_at(done), settings.seed, decides)
+        except RunFailed:  # An early policy may be too wild to measure. The certificate judges the last one.
+            return {}
+        finally:
+            method.train()
+        if not method.policy.has_dual:
+            self.finished |= decides
+            self.bar.set_postfix_str(f"value {value:.6g}", refresh=False)
+            return {"value": value}
+        tolerance = settings.tolerance_bp or 1.0
+        self.finished |= method.stops_early and not settings.iterations and gap_bp < CLOSED_GAP_BP * min(1, tolerance)
+        self.finished |= decides and gap_bp < tolerance / 3
+        self.bar.set_postfix_str(f"gap {gap_bp:.2g} bp", refresh=False)
+        return {"value": value, "gap_bp": gap_bp}
+
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+
+@contextlib.contextmanager
+def quietly(threads: int) -> Iterator[None]:
+    """Silence Lightning's advice and set torch's threads, and put both back afterwards."""
+    loggers = {log: log.level for log in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
+    previous_threads = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    for log in loggers:
+        log.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        torch.set_num_threads(previous_threads)
+        for log, level in loggers.items():
+            log.setLevel(level)
+
+
+def dashboard(folder: Path) -> TensorBoardLogger:
+    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+
+
+def train(course: Course, logger: TensorBoardLogger | None = None) -> None:
+    """Train to the end of the plan, and leave the method on the CPU in evaluation mode."""
+    method = course.method
+    if not course.finished:
+        hardware = method.settings.trainer
+        trainer = Trainer(
+            accelerator=hardware.accelerator,
+            devices=hardware.devices,
+            max_epochs=1,
+            logger=logger or False,
+            callbacks=[course],
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            enable_autolog_hparams=False,
+        )
+        data = BrownianData(method.settings, method.plan, method.horizon, method.noise, method.iteration)
+        with on_signal(lambda number: setattr(course, "signal", number)):
+            trainer.fit(method.train(), data)
+        if course.signal:
+            raise Interrupted(course.signal)
+    method.cpu().eval()

@@ -1,0 +1,57 @@
+import ast
+import re
+
+import pytest
+from helpers import ROOT
+
+import dualfolio as df
+
+SOURCE = ROOT / "src" / "dualfolio"
+LAYERS = [
+    "errors checks parts loops noise signals storage",
+    "markets utilities constraints",
+    "problem policy myopic survey settings plan",
+    "control",
+    "brownian networks",
+    "methods",
+    "certificate",
+    "references",
+    "data report",
+    "record training solution audit runner api",
+    "cli",
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+MODULES = [path for path in sorted(SOURCE.rglob("*.py")) if path != SOURCE / "__init__.py"]
+
+
+def home(path):
+    return path.relative_to(SOURCE).parts[0].removesuffix(".py")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_one_way_and_only_the_command_line_knows_hydra():
+    for path in MODULES:
+        for name in imports(path):
+            top, _, rest = name.partition(".")
+            assert top not in ("hydra", "omegaconf") or home(path) == "cli", (path, name)
+            assert top != "dualfolio" or LEVEL[rest.partition(".")[0]] <= LEVEL[home(path)], (path, name)
+
+
+@pytest.mark.parametrize("package", ["methods", "certificate", "control"])
+def test_solvers_never_name_a_market_utility_or_constraint(package):
+    bases = (df.Market, df.Utility, df.Constraint)
+    parts = [getattr(df, name) for name in df.__all__]
+    names = {
+        part.__name__ for part in parts if isinstance(part, type) and issubclass(part, bases) and part not in bases
+    }
+    assert "Heston" in names
+    for path in (SOURCE / package).glob("*.py"):
+        assert not {name.rpartition(".")[2] for name in imports(path)} & (names - {"Unconstrained"}), path
+        assert not re.search(r"isinstance\([\w.]*(market|utility|constraint)\b", path.read_text("utf-8")), path

@@ -1,0 +1,93 @@
+import pytest
+import torch
+from helpers import binding_market, problem, tensor
+
+import dualfolio as df
+from dualfolio.certificate import certify
+from dualfolio.certificate.sample import Sampler, Tally
+from dualfolio.methods import build_method
+from dualfolio.myopic import Myopic
+from dualfolio.noise import Noise, Stream
+from dualfolio.policy import Decision, Policy
+from dualfolio.references import exact_value
+from dualfolio.settings import Sampling, Settings
+
+FEW = Sampling(paths=2048, steps=16)
+
+
+@pytest.mark.parametrize("recipe", ["paper", {"myopic_start": False}])
+@pytest.mark.parametrize(
+    "posed",
+    [
+        problem(df.Heston(), constraint=df.Box(0.2, 0.8)),
+        problem(binding_market(), df.Crra(3), df.Simplex()),
+        problem(binding_market(), df.NonHara(), df.LongOnly(), horizon=0.3),
+    ],
+)
+def test_weak_duality_for_random_networks(posed, recipe):
+    method = build_method(posed, Settings.read({"recipe": recipe, "steps": 4})).eval()
+    generator = torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        for parameter in method.parameters():
+            parameter += 0.1 * torch.randn(parameter.shape, generator=generator)
+        sampler = Sampler(posed, method.policy, None, [8])
+        sampler.fit(ends := sampler.simulate(Noise(0, Stream.PILOT), 512))
+    assert sampler.bounds(ends)[1].min() >= -1e-12
+    bounds = certify(posed, method.policy, 4, sampling=FEW)
+    assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]
+    assert bounds.gap_bp > 1
+
+
+def test_weights_outside_the_constraint_are_projected_and_their_loss_is_the_gap():
+    posed = problem(df.BlackScholes(0.02, 0.10, 0.04), df.Crra(2), df.Box(0.2, 0.5))
+
+    class Short(Myopic):
+        def forward(self, moment):
+            return Decision(tensor([[[-3.0]]]), self.dual(moment))
+
+    bounds = certify(posed, Short(posed), 4, sampling=Sampling(paths=8192))
+    loss = (0.08 * 0.5 - 0.04 * 0.5**2) - (0.08 * 0.2 - 0.04 * 0.2**2)
+    assert posed.basis_points(bounds.lower["mean"], bounds.upper["mean"]) == pytest.approx(1e4 * loss, rel=0.01)
+
+
+def test_a_coarse_grid_widens_the_interval_instead_of_moving_it():
+    posed = problem(df.SeasonalVolatility(2, drift=0.15), df.Log(), horizon=0.7)
+    coarse, fine = (certify(posed, Myopic(posed), 1, sampling=Sampling(paths=512, steps=n)) for n in (4, 64))
+    assert coarse.details["time_step_bp"] > 50 * fine.details["time_step_bp"]
+    for bounds in (coarse, fine):
+        assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]
+
+
+def test_a_market_whose_volatility_is_inconsistent_fails_the_martingale_check():
+    class Wrong(df.Diagonal):
+        def solve(self, drift):
+            return 1.5 * drift / self.scale
+
+    class Broken(df.Heston):
+        def coefficients(self, t, state):
+            rate, excess, volatility = super().coefficients(t, state)
+            return df.Coefficients(rate, excess, Wrong(volatility.scale))
+
+    posed = problem(Broken())
+    with pytest.raises(df.RunFailed, match="martingale part of XY"):
+        certify(posed, Myopic(posed), 4, sampling=FEW)
+
+
+@pytest.mark.parametrize("weight", [float("nan"), 1e4])
+def test_a_wild_policy_fails_openly(weight):
+    class Wild(Policy):
+        has_dual = False
+
+        def forward(self, moment):
+            return Decision(tensor([[[weight]]]), None)
+
+    with pytest.raises(df.RunFailed):
+        certify(problem(df.Heston()), Wild(), 4, sampling=FEW)
+
+
+def test_tally_matches_one_pass_even_for_tiny_numbers():
+    samples, tally = torch.randn(1000, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + 5, Tally()
+    for part in samples.split(300):
+        tally.add(1e-200 * part)
+    assert tally.mean * 1e200 == pytest.approx(float(samples.mean()))
+    assert tally.stderr * 1e200 == pytest.approx(float(samples.std()) / 1000**0.5)
