@@ -24,5 +24,6 @@ smp_inputs: dual
 shooting: true
 second_order: false
 z_weight: 0.5
+pull_back: false
 one_loss: false
 penalty: null

@@ -28,5 +28,6 @@ smp_inputs: state  # state: the factors, and wealth if it matters; dual: Y alone
 shooting: false  # V and Z run forward from time 0, instead of being networks
 second_order: true  # the zero-mean second-order term in V's step
 z_weight: 1.0  # of the Z loss beside the V loss
+pull_back: true  # keep the control's gradient alive outside the control set
 one_loss: false  # one loss for the BSDE and the control together
 penalty: null  # a weight on the squared distance from the control set, instead of projecting onto it

@@ -9,6 +9,8 @@ from typing import Any
 _HOMES = {
     "api": ["solve", "load"],
     "constraints": ["Constraint", "Unconstrained", "LongOnly", "Box", "Ball", "Simplex"],
+    "control": ["ControlProblem"],
+    "control_api": ["solve_control", "ControlSolution"],
     "data.prices": ["fit_prices"],
     "errors": ["InputError", "RunFailed"],
     "markets": [

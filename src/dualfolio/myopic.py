@@ -45,6 +45,10 @@ class Myopic(Policy):
             return variances
         return self.ridge * variances.mean(-1, keepdim=True)
 
+    def stiffness(self, moment: Moment) -> Tensor:
+        """c, for the utility's own risk aversion."""
+        return self.problem.utility.risk_aversion(moment.wealth) * self.metric(moment.market)
+
     def is_direct(self, market: Coefficients) -> bool:
         constraint = self.problem.constraint
         separable = constraint.takes_metric and isinstance(market.volatility, Diagonal)

@@ -63,10 +63,13 @@ class Network(nn.Module):
         return hidden.double().view(inputs.shape[0], inputs.shape[1], self.outputs)
 
     def normalise(self, features: Tensor, rows: slice | Tensor, remember: bool) -> Tensor:
-        """Batch normalisation at each step. An input that was constant in training, as at time 0, is ignored."""
+        """Batch normalisation at each step.
+
+        After training, an input that was constant, as at time 0, is ignored, and one far outside its range is clipped.
+        """
         if not self.training:
             variance = self.variance[rows]
-            return (features - self.mean[rows]) * (variance + 1e-12).rsqrt() * (variance > 1e-14)
+            return ((features - self.mean[rows]) * (variance + 1e-12).rsqrt() * (variance > 1e-14)).clamp(-4, 4)
         mean = features.mean(1, keepdim=True)
         centred = features - mean
         variance = centred.square().mean(1, keepdim=True)

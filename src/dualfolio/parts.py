@@ -39,6 +39,11 @@ def join(*tensors: Tensor) -> Tensor:
     return torch.cat(tensors, -1)
 
 
+def running_sum(steps: Tensor) -> Tensor:
+    """0, and then the partial sums over the first axis."""
+    return torch.cat([torch.zeros_like(steps[:1]), steps.cumsum(0)])
+
+
 def jsonable(value: Any) -> Any:
     """Strict JSON for a constructor's argument. Objects with no such form are named by their type."""
     value = plain(value)

@@ -56,7 +56,7 @@ def reopen(problem: Problem, settings: Settings, folder: Path) -> Solution:
     if not course.finished:
         raise InputError(f"{folder / storage.CHECKPOINT} is missing, or is not the run's last")
     rule = Rule(problem, course.method.eval().policy)
-    return Solution(result, rule, record.describe(problem, settings), course.snapshot())
+    return Solution(result, rule, course)
 
 
 def run(
@@ -96,7 +96,7 @@ def run(
                 course.method.iteration,
             )
             logger.finalize("success")
-    return Solution(result, rule, description, course.snapshot())
+    return Solution(result, rule, course)
 
 
 def evaluate(course: Course, rule: Rule, reference: float | None) -> dict[str, Any]:

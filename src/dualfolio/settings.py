@@ -60,6 +60,7 @@ class Recipe:
     shooting: bool = checked(checks.flag)
     second_order: bool = checked(checks.flag)
     z_weight: float = checked(checks.number, low=0, high=1e6)
+    pull_back: bool = checked(checks.flag)
     one_loss: bool = checked(checks.flag)
     penalty: float | None = checked(checks.positive, optional=True, high=1e12)
 

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dualfolio.control_api import processes
 from dualfolio.errors import InputError
 from dualfolio.parts import as_tensor
 from dualfolio.policy import Moment, Policy, portfolio
 from dualfolio.problem import Problem
+from dualfolio.training import Course
 
 
 class Rule(nn.Module):
@@ -59,8 +61,7 @@ class Solution:
 
     result: dict[str, Any]
     rule: Rule = field(repr=False)
-    record: dict[str, Any] = field(repr=False)
-    checkpoint: dict[str, Any] = field(repr=False)
+    course: Course = field(repr=False)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("result", ()):
@@ -73,3 +74,7 @@ class Solution:
         The arguments broadcast, and default to the problem's start.
         """
         return self.rule.weights(t, wealth, state)
+
+    def processes(self, paths: int = 100, seed: int = 0) -> dict[str, np.ndarray]:
+        """A 2BSDE's t, state, control, V, Z and Gamma along fresh paths. The state is wealth or Y, then the factors."""
+        return processes(self.course.method, paths, seed)

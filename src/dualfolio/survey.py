@@ -72,9 +72,12 @@ class Survey(nn.Module):
 
         features = problem.market.features(moment.state)
         self.centre, self.feature_spread = nn.Buffer(features.mean((0, 1))), spread(features)
-        self.state_spread = spread(moment.state)
+        self.state_centre, self.state_spread = nn.Buffer(moment.state.mean((0, 1))), spread(moment.state)
         self.growth = nn.Buffer(growth.mean())
         self.growth_spread = spread(growth)
+        curvature = max(abs(1 - problem.utility.at(problem.x0)[2]), 0.5 * self.uses_wealth)
+        # The size of ∂log Y/∂s for each year that the factors are remembered.
+        self.sensitivity_unit = nn.Buffer(curvature * self.growth_spread / self.state_spread)
         self.wealth_spread = nn.Buffer((variance.mean() * problem.horizon).sqrt() + self.growth.abs() + 0.1)
 
     def sample(self, steps: int) -> Moment:
@@ -95,6 +98,10 @@ class Survey(nn.Module):
         if not self.uses_wealth:
             return features
         return join((wealth.clamp(min=1e-300) / self.problem.x0).log().clamp(-50, 50) / self.wealth_spread, features)
+
+    def likely_log_y(self) -> Tensor:
+        _, marginal, risk_aversion = self.problem.utility.at(self.problem.x0)
+        return math.log(marginal) + (1 - risk_aversion) * self.growth * self.problem.horizon
 
     def shadow_price(self, moment: Moment, y: Tensor) -> Tensor:
         """Y as a function of wealth: y at the start and U′(X) at the end. For policies that were trained on Y."""

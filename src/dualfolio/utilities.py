@@ -26,6 +26,12 @@ def slope(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         return torch.autograd.grad(values.sum(), point, create_graph=keep_graph, materialize_grads=True)[0]
 
 
+def where_positive(function: Callable[[Tensor], Tensor], level: Tensor) -> Tensor:
+    """The paper's convention for Euler steps that cross zero: a utility and its derivatives are 0 there."""
+    alive = level > 0
+    return torch.where(alive, function(torch.where(alive, level, 1.0)), 0.0)
+
+
 class Utility(Part):
     """An increasing, strictly concave U on (0, ∞) with U′(0) = ∞ and U′(∞) = 0. Only `value` is required."""
 

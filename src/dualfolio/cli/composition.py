@@ -59,7 +59,7 @@ def known_keys(parent: str) -> list[str]:
         node = OmegaConf.select(config, parent) if parent else config
     except ERRORS:
         return []
-    return [f"{parent}.{key}".lstrip(".") for key in node] if OmegaConf.is_dict(node) else []
+    return [f"{parent}.{key!s}".lstrip(".") for key in node] if OmegaConf.is_dict(node) else []
 
 
 def explain(error: Exception) -> str:

@@ -44,7 +44,9 @@ class Heston(Market):
         self.xi = constant(checks.vector("market.xi", xi, count, 0, 100))
 
     def features(self, state: Tensor) -> Tensor:
-        return state.clamp(min=VARIANCE_FLOOR)
+        """The variances. Below the floor, derivatives stay those of the model at zero, which a 2BSDE's D_x H needs."""
+        variance = state.detach().clamp(min=VARIANCE_FLOOR)
+        return variance + (state - state.detach()) if state.requires_grad else variance
 
     def coefficients(self, t: Tensor, state: Tensor) -> Coefficients:
         variance = self.features(state)

@@ -77,7 +77,7 @@ class Method(LightningModule):
             self.named_optimisers[name].load_state_dict(state)
         return list(self.named_optimisers.values())
 
-    def descend(self, loss: Tensor, *names: str) -> None:
+    def descend(self, loss: Tensor, *names: str, keep_graph: bool = False) -> None:
         """One step of each named optimiser on `loss`."""
         if not math.isfinite(loss.item()):
             raise RunFailed(
@@ -91,7 +91,7 @@ class Method(LightningModule):
         for optimiser in optimisers:
             for parameter in optimiser.param_groups[0]["params"]:
                 parameter.grad = None
-        self.manual_backward(loss)
+        self.manual_backward(loss, retain_graph=keep_graph)
         for optimiser in optimisers:
             optimiser.step()
 
@@ -112,9 +112,3 @@ def follower(parameter: nn.Parameter) -> torch.optim.Optimizer:
 def relative(loss: Tensor) -> Tensor:
     """A loss over its own size: steps don't shrink as it vanishes, and one wild batch can't dominate."""
     return loss / (loss.detach() + 1e-24)
-
-
-def where_positive(function: Any, level: Tensor) -> Tensor:
-    """The paper's convention for Euler steps that cross zero: a utility and its derivatives are 0 there."""
-    alive = level > 0
-    return torch.where(alive, function(torch.where(alive, level, 1.0)), 0.0)

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from dualfolio.methods.base import Method, follower, plan_for, relative, where_positive
+from dualfolio.methods.base import Method, follower, plan_for, relative
 from dualfolio.methods.smp_policy import HedgedPolicy, SmpPolicy
 from dualfolio.noise import Noise, Stream
 from dualfolio.policy import Controls, Moment, settle
 from dualfolio.problem import Problem
 from dualfolio.settings import Settings
+from dualfolio.utilities import where_positive
 
 
 class Smp(Method):

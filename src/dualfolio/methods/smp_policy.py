@@ -27,11 +27,8 @@ class SmpPolicy(Policy):
             outputs = market.assets + (0 if published else market.factors)
         self.network = Network(inputs, outputs, recipe, clock, steps)
         self.dual_network = Network(inputs, market.assets, recipe, clock, steps) if published else None
-        _, marginal, risk_aversion = problem.utility.at(problem.x0)
-        start = math.log(marginal) + (1 - risk_aversion) * float(self.survey.growth) * problem.horizon
-        self.log_y = nn.Parameter(as_tensor(start if recipe.scaled else math.log(marginal)))
-        curvature = max(abs(1 - risk_aversion), 0.5 * self.survey.uses_wealth)
-        self.sensitivity_unit = nn.Buffer(curvature * self.survey.growth_spread / self.survey.state_spread)
+        cash = as_tensor(math.log(problem.utility.at(problem.x0)[1]))
+        self.log_y = nn.Parameter(self.survey.likely_log_y() if recipe.scaled else cash)
 
     def observe(self, moment: Moment, price: Tensor | None) -> Tensor:
         """The networks' inputs. In training `price` is Y/y; afterwards Y is inferred from wealth."""
@@ -42,7 +39,7 @@ class SmpPolicy(Policy):
 
     def hedge(self, moment: Moment, output: Tensor) -> Tensor:
         """h from the outputs for ∂log Y/∂s. What a step hedges is the value at its end, hence t + dt."""
-        sensitivity = output * (self.sensitivity_unit * self.survey.clock.memory(moment.t + moment.dt))
+        sensitivity = output * (self.survey.sensitivity_unit * self.survey.clock.memory(moment.t + moment.dt))
         return self.problem.market.hedge(moment.t, moment.state, sensitivity)
 
     def forward(self, moment: Moment, price: Tensor | None = None, step: int | None = None) -> Decision:
@@ -53,7 +50,7 @@ class SmpPolicy(Policy):
         alive = moment._replace(wealth=moment.wealth.abs() + 1e-300)
         if self.recipe.myopic_start:
             anchor = anchor + myopic.dual(alive).anchor
-        stiffness = self.problem.utility.risk_aversion(alive.wealth) * myopic.metric(moment.market)
+        stiffness = myopic.stiffness(alive)
         if self.dual_network is not None:
             return Decision(anchor, Dual(self.dual_network(moment.t, features, step), stiffness, untraded))
         if market.factors:

@@ -1,0 +1,226 @@
+"""The portfolio problem and its dual as control problems. The state is wealth or Y, then the market's factors."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from dualfolio.control.problem import ControlProblem, Scales
+from dualfolio.errors import InputError
+from dualfolio.parts import as_tensor, dot, join
+from dualfolio.policy import MAX_TILT, Dual, Moment
+from dualfolio.problem import Problem
+from dualfolio.settings import Settings
+from dualfolio.survey import Survey
+from dualfolio.utilities import slope, where_positive
+
+
+class PortfolioControl(ControlProblem):
+    """The first coordinate is a positive level with d level / level = rate dt + loading·dW, or else its logarithm.
+
+    In logs, and unless V runs forward from time 0, the problem is distorted: V is a log certainty equivalent.
+    The gain is then linear, Z stays of order one, and with a homothetic utility no network needs the level.
+    """
+
+    orientation: int
+    """1 if the terminal utility rises with the level, and −1 if it falls."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, steps: int, level: float, controls: int, shoots: bool
+    ) -> None:
+        market, recipe = problem.market, settings.recipe
+        if not market.markov:
+            raise InputError(f"method={settings.method} needs a Markov market, and this market is not. Use method=smp.")
+        start = join(as_tensor([[[math.log(level) if recipe.log_steps else level]]]), market.initial_state)
+        super().__init__(start, problem.horizon, controls, market.noise, maximise=self.orientation > 0)
+        self.problem, self.recipe, self.survey = problem, recipe, Survey(problem, steps)
+        self.in_logs, self.is_distorted = recipe.log_steps, recipe.log_steps and not shoots
+        self.first_observed = int(self.is_distorted and problem.utility.homothetic)
+
+    def terminal(self, level: Tensor) -> Tensor:
+        """U or Ũ."""
+        raise NotImplementedError
+
+    def terminal_slope(self, level: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def wealth_at(self, level: Tensor) -> Tensor:
+        """The wealth that would go with this level at the horizon."""
+        raise NotImplementedError
+
+    def rate_and_loading(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def level(self, x: Tensor) -> Tensor:
+        return x[..., :1].exp() if self.in_logs else x[..., :1]
+
+    def state_at(self, level: Tensor, factors: Tensor) -> Tensor:
+        return join(level.log() if self.in_logs else level, factors)
+
+    def moment(self, t: Tensor, x: Tensor) -> Moment:
+        """A homothetic utility needs no wealth."""
+        utility, market = self.problem.utility, self.problem.market
+        wealth = torch.ones_like(t) if utility.homothetic else self.wealth_at(self.level(x).abs() + 1e-12)
+        return Moment.of(self.problem, t, 0.0, wealth, x[..., 1:] if market.factors else x[:, :1, 1:])
+
+    def motion(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+        market, (rate, loading) = self.problem.market, self.rate_and_loading(t, x, a)
+        if self.in_logs:
+            rate = rate - dot(loading, loading) / 2
+        else:
+            rate, loading = rate * x[..., :1], loading * x[..., :1]
+        drift, scale = market.dynamics(t, x[..., 1:])
+        rows = loading[..., None, :].expand(*x.shape[:-1], -1, -1), scale[..., None] * market.mixing
+        diffusion = torch.cat([rows[0], rows[1].expand(*x.shape[:-1], -1, -1)], -2)
+        return join(rate, drift).expand(x.shape), diffusion
+
+    def step(self, t: Tensor, dt: float, x: Tensor, a: Tensor, shock: Tensor, tilt: bool) -> tuple[Tensor, Tensor]:
+        first, (rate, loading) = x[..., :1], self.rate_and_loading(t, x, a)
+        if tilt and self.is_distorted:
+            drift = self.orientation * self.curvature(self.orientation * first.detach()) * loading.detach()
+            shock = shock.add(drift.clamp(-MAX_TILT, MAX_TILT), alpha=dt)
+        growth = dot(loading, shock).add(rate, alpha=dt)
+        first = (
+            first + growth.sub(dot(loading, loading), alpha=dt / 2) if self.in_logs else first.addcmul(first, growth)
+        )
+        return torch.cat([first, self.problem.market.step(t, dt, x[..., 1:], shock)], -1), shock
+
+    def gain(self, x: Tensor) -> Tensor:
+        return (
+            self.orientation * x[..., 0] if self.is_distorted else where_positive(self.terminal, self.level(x))[..., 0]
+        )
+
+    def gain_derivatives(self, x: Tensor, second: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+        axis = torch.eye(1, self.states, dtype=x.dtype, device=x.device)
+        if self.is_distorted:
+            return self.orientation * x[..., :1], (self.orientation * axis).expand(x.shape), 0 * axis.T * axis
+        level = self.level(x)
+        first = where_positive(self.terminal_slope, level)
+        bend = where_positive(lambda at: slope(self.terminal_slope, at), level) if second else 0 * first
+        if self.in_logs:
+            first, bend = level * first, level * (first + level * bend)
+        return self.gain(x)[..., None], first * axis, bend[..., None] * axis.T * axis
+
+    def worth(self, value: Tensor) -> Tensor:
+        return self.terminal((self.orientation * value).exp()) if self.is_distorted else value
+
+    def curvature(self, value: Tensor) -> Tensor:
+        if not self.is_distorted:
+            return value.new_zeros(())
+        utility = self.problem.utility
+        risk_aversion = utility.risk_aversion(
+            value if utility.homothetic else self.wealth_at((self.orientation * value).exp())
+        )
+        return 1 - risk_aversion if self.orientation > 0 else 1 / risk_aversion - 1
+
+    def guess(self, t: Tensor, x: Tensor) -> Tensor:
+        if not self.recipe.myopic_start:
+            return super().guess(t, x)
+        anchor = self.survey.myopic.dual(self.moment(t, x.detach())).anchor
+        return nn.functional.pad(anchor, (0, self.controls - anchor.shape[-1]))
+
+    def control_unit(self, t: Tensor) -> Tensor | float:
+        """At the horizon the myopic portfolio is optimal."""
+        clock = self.survey.clock
+        return clock.memory(t) * (0.3 / clock.longest_memory) if self.recipe.myopic_start else 1.0
+
+    def stiffness(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.survey.myopic.stiffness(self.moment(t, x))
+
+    def speed(self) -> float:
+        return self.survey.clock.speed
+
+    def scales(self, steps: int) -> Scales:
+        survey, origin = self.survey, self.initial_state[0, 0]
+        level, risk_aversion = self.level(origin), self.problem.utility.at(self.problem.x0)[2]
+        stretch = 1 if self.orientation > 0 else risk_aversion
+        unit = stretch * (1 if self.is_distorted else (level * self.terminal_slope(level)).abs()[0])
+        spread = stretch * survey.wealth_spread * (torch.ones_like(level) if self.in_logs else level)
+        unsure = survey.growth_spread + survey.growth.abs() * (0.02 if self.recipe.myopic_start else 0.5)
+        centre = torch.cat([origin[:1], survey.state_centre])
+        return Scales(centre, torch.cat([spread, survey.state_spread]), unit * survey.growth, unit * unsure)
+
+    def natural(self, x: Tensor, v: Tensor, z: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        if self.is_distorted:
+            sure = (self.orientation * v).exp()
+            steepness = (sure * self.terminal_slope(sure)).abs()
+            gamma = steepness[..., None] * (gamma + (self.curvature(v) * z)[..., None] * z[..., None, :])
+            v, z = self.worth(v), steepness * z
+        if self.in_logs:
+            axis, level = torch.eye(1, self.states, dtype=x.dtype, device=x.device), self.level(x)
+            chain = join(1 / level, torch.ones_like(x[..., 1:]))
+            gamma = (gamma - z[..., :1, None] * axis.T * axis) * chain[..., None] * chain[..., None, :]
+            x, z = join(level, x[..., 1:]), z * chain
+        return x, v, z, gamma
+
+
+class PrimalProblem(PortfolioControl):
+    """Maximise E U(X_T) over the weights π."""
+
+    orientation = 1
+
+    def __init__(self, problem: Problem, settings: Settings, steps: int, shoots: bool = False) -> None:
+        super().__init__(problem, settings, steps, problem.x0, problem.market.assets, shoots)
+        self.control_set = problem.constraint
+
+    def terminal(self, level: Tensor) -> Tensor:
+        return self.problem.utility.value(level)
+
+    def terminal_slope(self, level: Tensor) -> Tensor:
+        return self.problem.utility.marginal(level)
+
+    def wealth_at(self, level: Tensor) -> Tensor:
+        return level
+
+    def admit(self, t: Tensor, x: Tensor, proposal: Tensor) -> Tensor:
+        if self.recipe.myopic_start and self.control_set.restricts:
+            return self.control_set.nearest(proposal, self.stiffness(t, x.detach()))
+        return self.control_set.project(proposal)
+
+    def rate_and_loading(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+        market = self.problem.market
+        rate, excess, volatility = market.coefficients(t, x[..., 1:])
+        return dot(a, excess) + rate, nn.functional.pad(volatility.exposure(a), (0, market.noise - market.assets))
+
+
+class DualProblem(PortfolioControl):
+    """Minimise E Ũ(Y_T). The control is free: the anchor z of v = c (Proj(z) − z), and then what gives γ."""
+
+    orientation = -1
+
+    def __init__(self, problem: Problem, settings: Settings, steps: int, shoots: bool = False) -> None:
+        market, marginal = problem.market, problem.utility.at(problem.x0)[1]
+        untraded = market.factors if settings.recipe.scaled else market.noise - market.assets
+        super().__init__(problem, settings, steps, marginal, market.assets + untraded, shoots)
+        self.log_y = nn.Parameter(self.survey.likely_log_y() if self.recipe.scaled else as_tensor(math.log(marginal)))
+
+    def origin(self) -> Tensor:
+        return self.state_at(self.log_y.detach().exp().view(1, 1, 1), self.problem.market.initial_state)
+
+    def terminal(self, level: Tensor) -> Tensor:
+        return self.problem.utility.conjugate(level)
+
+    def terminal_slope(self, level: Tensor) -> Tensor:
+        return -self.problem.utility.demand(level)
+
+    def wealth_at(self, level: Tensor) -> Tensor:
+        return self.problem.utility.demand(level)
+
+    def dual(self, moment: Moment, a: Tensor) -> Dual:
+        market, survey = self.problem.market, self.survey
+        untraded = a[..., market.assets :]
+        if self.recipe.scaled:  # The control is ∂log Y/∂s, which stays smooth where a factor's noise vanishes.
+            sensitivity = untraded * (3 * survey.sensitivity_unit * survey.clock.longest_memory)
+            untraded = -market.hedge(moment.t, moment.state, sensitivity)[..., market.assets :]
+        return Dual(a[..., : market.assets], survey.myopic.stiffness(moment), untraded)
+
+    def rate_and_loading(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+        moment = self.moment(t, x)
+        (rate, excess, volatility), (anchor, stiffness, untraded) = moment.market, self.dual(moment, a)
+        rate = rate + torch.zeros_like(t)
+        if self.problem.constraint.restricts:
+            # With Proj(z) held fixed, z's gradient leads to the portfolio that Γ implies, on both sides of K's edge.
+            face = self.problem.constraint.nearest(anchor.detach(), stiffness.detach())
+            normal = stiffness * (face - anchor)
+            rate, excess = rate - dot(face, normal), excess + normal
+        return -rate, -join(volatility.solve(excess), untraded)

@@ -1,0 +1,189 @@
+"""The deep controlled 2BSDE, for any control problem."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dualfolio.control import ControlProblem
+from dualfolio.control.problem import apply, hamiltonian, product
+from dualfolio.methods.base import Method, relative
+from dualfolio.methods.controller import Controller, Paths
+from dualfolio.methods.value_model import ValueModel
+from dualfolio.parts import dot, running_sum
+from dualfolio.plan import Plan
+from dualfolio.settings import Settings
+
+
+class Frame(NamedTuple):
+    """What the BSDE needs of a batch of paths, and no update of its own networks changes."""
+
+    paths: Paths
+    dt: float
+    diffusion: Tensor
+    """Σ: (steps, paths, states, noise)."""
+    shocks: Tensor
+    """ΣΔW: (steps, paths, states)."""
+    through_drift: Callable[[Tensor], Tensor]
+    through_diffusion: Callable[[Tensor], Tensor]
+    """D_x H(z, q) is through_drift(z) + through_diffusion(q)."""
+    transitions: Tensor | None
+    """When shooting, the matrices I − Δt·D_x bᵀ of Z's recursion: (steps, paths, states, states)."""
+    final_v: Tensor
+    final_z: Tensor
+    """g and Dg at the horizon."""
+
+
+class Bsde(Method):
+    """Alternates a step on the BSDE's residuals with a step up the Hamiltonian F."""
+
+    def __init__(self, control: ControlProblem, settings: Settings, plan: Plan) -> None:
+        super().__init__(settings, plan, control.horizon, control.noise)
+        self.control = control
+        self.controller = Controller(control, self.recipe, plan.steps)
+        self.values = ValueModel(self.controller, plan.steps)
+
+    def groups(self) -> dict[str, torch.optim.Optimizer]:
+        return {
+            "bsde": self.optimiser(self.values.own_parameters(), self.recipe.learning_rate),
+            # The larger ε leaves a control that starts at the optimum where it is.
+            "control": self.optimiser(
+                self.controller.network.parameters(), self.recipe.control_learning_rate, eps=1e-4
+            ),
+        }
+
+    def frame(self, paths: Paths) -> Frame:
+        t, x, dt = paths.times[:-1], paths.states[:-1], self.horizon / len(paths.increments)
+        _, diffusion, through_drift, through_diffusion = self.control.linearise(t, x, paths.controls)
+        transitions = None
+        if self.recipe.shooting:
+            identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+            transitions = identity - dt * torch.stack([through_drift(unit.expand(x.shape)) for unit in identity], -1)
+        final_v, final_z, _ = self.control.gain_derivatives(paths.states[-1:], second=False)
+        shocks = apply(diffusion, paths.increments)
+        return Frame(paths, dt, diffusion, shocks, through_drift, through_diffusion, transitions, final_v, final_z)
+
+    def value_steps(self, frame: Frame, z: Tensor, gamma_shocks: Tensor, q: Tensor) -> Tensor:
+        """ΔV = Z·ΣΔW, and the zero-mean ½ tr Γ(ΣΔW ΔWᵀΣᵀ − ΣΣᵀΔt)."""
+        steps = dot(z, frame.shocks)
+        if self.recipe.second_order:
+            steps = (
+                steps
+                + (dot(gamma_shocks, frame.shocks) - frame.dt * dot(q.flatten(-2), frame.diffusion.flatten(-2))) / 2
+            )
+        return steps
+
+    def shoot(self, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
+        """V and Z at all steps + 1 times, run forward from V₀ and Z₀, and Γ. Given Γ, Z's recursion is linear."""
+        assert frame.transitions is not None
+        gamma = self.values.hessian(frame.paths.times[:-1], frame.paths.states[:-1])
+        q, gamma_shocks = product(gamma, frame.diffusion), apply(gamma, frame.shocks)
+        forcing = gamma_shocks.sub(frame.through_diffusion(q), alpha=frame.dt)
+        columns = [self.values.start[0, :, 1:, None].expand(forcing.shape[1], -1, 1)]
+        for force, transition in zip(forcing[..., None].unbind(), frame.transitions.unbind(), strict=True):
+            columns.append(torch.baddbmm(force, transition, columns[-1]))
+        z = torch.stack(columns)[..., 0]
+        steps = self.value_steps(frame, z[:-1], gamma_shocks, q)
+        return self.values.start[..., :1] + running_sum(steps), z, gamma
+
+    def processes(self, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
+        """V and Z with steps + 1 rows, and Γ with `steps` rows."""
+        if self.recipe.shooting:
+            return self.shoot(frame)
+        v, z, gamma = self.values(frame.paths.times[:-1], frame.paths.states[:-1])
+        return torch.cat([v, frame.final_v]), torch.cat([z, frame.final_z]), gamma
+
+    def residuals(self, frame: Frame, v: Tensor, z: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+        """By how much the networks' V and Z miss their equations in each step."""
+        control, dt, diffusion, now = self.control, frame.dt, frame.diffusion, z[:-1]
+        q, gamma_shocks = product(gamma, diffusion), apply(gamma, frame.shocks)
+        v_steps, drive = self.value_steps(frame, now, gamma_shocks, q), frame.through_drift(now)
+        if control.is_distorted:
+            level, loading = v[:-1].detach(), product(now[..., None, :], diffusion)[..., 0, :]
+            kappa, variance = control.curvature(level), dot(loading, loading)
+            v_steps, drive = v_steps - kappa * variance * (dt / 2), drive + kappa * apply(q, loading)
+            if kappa.ndim:
+                drive = drive + (control.curvature(level + 1e-4) - kappa) * (1e4 / 2) * variance * now
+            q = q + (kappa * now)[..., None] * loading[..., None, :]
+        z_steps = gamma_shocks.sub(drive + frame.through_diffusion(q), alpha=dt)
+        return v.diff(dim=0) - v_steps, z.diff(dim=0) - z_steps
+
+    def bsde_loss(self, frame: Frame, v: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
+        controller, recipe = self.controller, self.recipe
+        if recipe.shooting:
+            v_miss, z_miss = v[-1:] - frame.final_v, z[-1:] - frame.final_z
+        else:
+            v_miss, z_miss = self.residuals(frame, v, z, gamma)
+            with torch.no_grad():  # V₀ is the mean of g less V's steps, which needs no network to be accurate.
+                share = max(0.1, 1 / (self.iteration + 1))
+                self.values.start[..., :1].lerp_(v[0].mean() + v_miss.sum(0).mean() - self.origin_gain(), share)
+            # Sum each residual to the horizon, forgetting as fast as the state does: that leaves Z's own error.
+            decay = torch.exp(-min(controller.clock.speed, 300 / self.horizon) * frame.paths.times[:-1])
+            v_miss, z_miss = ((miss * decay).flip(0).cumsum(0).flip(0) / decay for miss in (v_miss, z_miss))
+        if recipe.scaled:
+            z_miss = z_miss * controller.spread
+        return v_miss.square().mean() + recipe.z_weight * dot(z_miss, z_miss).mean()
+
+    def origin_gain(self) -> Tensor:
+        return self.control.gain(self.control.origin())[0, 0]
+
+    def control_loss(self, paths: Paths, v: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
+        """∓F, averaged over paths and summed over steps. With `recipe.scaled`, in units of the control's stiffness."""
+        control, t, x, z = self.control, paths.times[:-1], paths.states[:-1], z[:-1]
+        _, proposal, chosen = self.controller(t, x, guess=paths.guesses)
+        if control.is_distorted:
+            gamma = gamma + (control.curvature(v[:-1].detach()) * z)[..., None] * z[..., None, :]
+        objective = control.sign * hamiltonian(*control.motion(t, x, chosen), z, gamma)
+        loss = (self.controller.restraint(t, x, proposal, chosen) - objective).mean()
+        return loss / control.stiffness(t, x.detach()).mean() if self.recipe.scaled else loss * len(t)
+
+    def learn(self, increments: Tensor) -> dict[str, Tensor]:
+        recipe = self.recipe
+        with torch.set_grad_enabled(recipe.one_loss):
+            paths = self.controller.roll_out(increments, recipe.tilt)
+        frame = self.frame(paths)
+        processes = self.processes(frame)
+        loss = self.bsde_loss(frame, *processes)
+        descent = relative(loss) if recipe.scaled else loss
+        if recipe.one_loss:
+            self.descend(descent + self.control_loss(paths, *processes), "bsde", "control")
+        else:
+            self.descend(descent, "bsde", keep_graph=recipe.shooting)
+            with (
+                torch.no_grad()
+            ):  # Shooting takes the new Γ, as published. Networks for V and Z change too little to matter.
+                processes = self.processes(frame) if recipe.shooting else tuple(part.detach() for part in processes)
+            self.descend(self.control_loss(paths, *processes), "control")
+        gradients = [p.grad for p in self.controller.network.parameters() if p.grad is not None]
+        metrics = {"loss/bsde": loss, "control/gradient_norm": torch.nn.utils.get_total_norm(gradients)}
+        return {**metrics, **self.learn_origin(paths, processes[0], processes[1]), "V0": self.initial_value()}
+
+    def learn_origin(self, paths: Paths, v: Tensor, z: Tensor) -> dict[str, Tensor]:
+        """For a problem that also chooses its initial state."""
+        return {}
+
+    def initial_value(self) -> Tensor:
+        """V₀. With networks for V and Z, what is kept is V₀ less the gain, so that it follows a moving origin."""
+        start = self.values.start.detach()[0, 0, 0]
+        return self.control.worth(start if self.recipe.shooting else start + self.origin_gain())
+
+    def own_figures(self) -> dict[str, float]:
+        return {"method_value": float(self.initial_value())}
+
+    @torch.no_grad()
+    def along_paths(self, increments: Tensor) -> dict[str, Tensor]:
+        """t, state, V and Z at all steps + 1 times, and control and Γ at all but the last, under the real measure."""
+        paths = self.controller.roll_out(increments, tilt=False)
+        v, z, gamma = self.processes(self.frame(paths))
+        gamma = gamma.expand(*z[:-1].shape, -1)
+        state, v, z, gamma = self.control.natural(paths.states, v, z, torch.cat([gamma, gamma[-1:]]))
+        control = paths.controls.expand(-1, state.shape[1], -1)
+        return {
+            "t": paths.times.flatten(),
+            "state": state,
+            "control": control,
+            "V": v[..., 0],
+            "Z": z,
+            "Gamma": gamma[:-1],
+        }

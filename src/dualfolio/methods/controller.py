@@ -1,0 +1,111 @@
+"""A feedback control for a control problem, as a network, and the paths that it leads to."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from dualfolio.control import ControlProblem, PrimalProblem
+from dualfolio.networks import Network
+from dualfolio.parts import dot
+from dualfolio.policy import Decision, Moment, Policy
+from dualfolio.problem import time_grid
+from dualfolio.settings import Recipe
+from dualfolio.survey import Clock
+
+
+class Paths(NamedTuple):
+    times: Tensor
+    """(steps + 1, 1, 1)."""
+    states: Tensor
+    """(steps + 1, paths, states)."""
+    guesses: Tensor
+    proposals: Tensor
+    controls: Tensor
+    """The problem's guess, that plus the network's correction, and its projection: (steps, paths or 1, controls)."""
+    increments: Tensor
+    """ΔW, with any tilt in it: (steps, paths, noise)."""
+
+
+class Controller(nn.Module):
+    centre: Tensor
+    spread: Tensor
+    rate: Tensor
+    rate_spread: Tensor
+
+    def __init__(self, problem: ControlProblem, recipe: Recipe, steps: int) -> None:
+        super().__init__()
+        self.problem, self.recipe, self.clock = problem, recipe, Clock(problem.horizon, problem.speed())
+        for name, scale in problem.scales(steps)._asdict().items():
+            self.register_buffer(name, scale.clone())
+        self.observed = problem.states - problem.first_observed
+        self.network = Network(self.observed, problem.controls, recipe, self.clock, steps)
+
+    def features(self, x: Tensor) -> Tensor:
+        if self.recipe.scaled:
+            x = (x - self.centre) / self.spread
+        first = self.problem.first_observed
+        return x if not first else x[..., first:] if self.observed else x[:, :1, first:]
+
+    def value_correction(self, t: Tensor, output: Tensor) -> Tensor:
+        """The value less the gain, from a network's output of order one."""
+        return (self.problem.horizon - t) * (self.rate + self.rate_spread * output)
+
+    def forward(
+        self, t: Tensor, x: Tensor, step: int | None = None, guess: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The guess, the proposal and the control. Under a penalty, training leaves the proposal unprojected."""
+        problem = self.problem
+        guess = problem.guess(t, x) if guess is None else guess
+        proposal = guess + problem.control_unit(t) * self.network(t, self.features(x), step)
+        if (self.recipe.penalty and self.training) or not problem.control_set.restricts:
+            return guess, proposal, proposal
+        if not (self.recipe.pull_back and proposal.requires_grad):
+            return guess, proposal, problem.admit(t, x, proposal)
+        return guess, proposal, problem.admit(t, x, proposal.detach()) + (proposal - proposal.detach())
+
+    def restraint(self, t: Tensor, x: Tensor, proposal: Tensor, control: Tensor) -> Tensor | float:
+        """What a proposal outside the control set adds to −F at each step.
+
+        With `pull_back`, the gradient of F passes through the projection unchanged, and this term pulls back with
+        stiffness c. Together they move z toward Proj(z) + ∇F/c, so no gradient dies outside the set.
+        """
+        problem = self.problem
+        if not problem.control_set.restricts or not (self.recipe.penalty or self.recipe.pull_back):
+            return 0.0
+        if self.recipe.penalty:
+            outside = proposal - problem.control_set.project(proposal.detach())
+            return self.recipe.penalty * dot(outside, outside)
+        outside = proposal - control.detach()
+        return dot(outside, problem.stiffness(t, x.detach()) * outside) / 2
+
+    def roll_out(self, shocks: Tensor, tilt: bool) -> Paths:
+        """Step the state forward from ΔW (steps, paths, noise)."""
+        problem, steps = self.problem, len(shocks)
+        dt, times = problem.horizon / steps, time_grid(problem.horizon, steps, shocks)
+        states, rows = [problem.origin().expand(1, shocks.shape[1], -1)], []
+        # A control that sees no state is found for all steps at once.
+        planned = (
+            None
+            if self.observed
+            else [part.expand(steps, 1, -1) for part in self(times[:-1], states[0][:, :1].expand(steps, 1, -1))]
+        )
+        for step, (t, shock) in enumerate(zip(times.split(1), shocks.split(1), strict=False)):
+            chosen = [part[step : step + 1] for part in planned] if planned else self(t, states[-1], step)
+            state, increment = problem.step(t, dt, states[-1], chosen[2], shock, tilt)
+            states.append(state)
+            rows.append((*chosen, increment))
+        return Paths(times, torch.cat(states), *(torch.cat(column) for column in zip(*rows, strict=True)))
+
+
+class PrimalPolicy(Policy):
+    """A controller's weights, with no dual."""
+
+    has_dual = False
+
+    def __init__(self, controller: Controller, primal: PrimalProblem) -> None:
+        super().__init__()
+        self.controller, self.primal, self.uses_wealth = controller, primal, not primal.first_observed
+
+    def forward(self, moment: Moment) -> Decision:
+        return Decision(self.controller(moment.t, self.primal.state_at(moment.wealth, moment.state))[2], None)

@@ -1,0 +1,87 @@
+"""A baseline, after Beck, E and Jentzen: the deep 2BSDE method on u_t = ½|θ|² u_x²/u_xx − r x u_x."""
+
+import torch
+from torch import Tensor, nn
+
+from dualfolio.errors import InputError
+from dualfolio.methods.base import PAPER_ITERATIONS, Method, plan_for, relative
+from dualfolio.networks import Network
+from dualfolio.parts import as_tensor, dot, running_sum
+from dualfolio.policy import Decision, Moment, Policy
+from dualfolio.problem import Problem
+from dualfolio.settings import Recipe, Settings
+from dualfolio.survey import Survey
+
+
+class PdePolicy(Policy):
+    """V₀ and Z₀ in units of x₀U′(x₀) and U′(x₀), and a network for Γ and for the drift A of Z."""
+
+    has_dual = False
+
+    def __init__(self, problem: Problem, recipe: Recipe, steps: int) -> None:
+        super().__init__()
+        self.problem, self.survey = problem, Survey(problem, steps)
+        self.network = Network(1, 2, recipe, self.survey.clock, steps)
+        self.start = nn.Parameter(as_tensor([0.0, 0.0]))
+
+    def initial(self) -> tuple[Tensor, Tensor]:
+        problem = self.problem
+        value, marginal, _ = problem.utility.at(problem.x0)
+        return value + problem.x0 * marginal * self.start[0], marginal * self.start[1].exp()
+
+    def unknowns(self, moment: Moment) -> tuple[Tensor, Tensor]:
+        """R = −xΓ/Z and A/Z. R starts from the utility's and stays positive, since the equation divides by Γ."""
+        output = self.network(moment.t, (moment.wealth / self.problem.x0).log() / self.survey.wealth_spread)
+        ratio = torch.exp(torch.tanh(0.2 * output[..., :1]))
+        return self.problem.utility.risk_aversion(moment.wealth) * ratio, 0.2 * output[..., 1:]
+
+    def forward(self, moment: Moment) -> Decision:
+        return Decision(self.survey.myopic.respond(moment, self.unknowns(moment)[0]).anchor, None)
+
+
+class Pde(Method):
+    policy: PdePolicy
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        if problem.constraint.restricts or problem.market.factors:
+            raise InputError(
+                "method=pde needs the explicit HJB equation, which takes constraint=none and a market whose "
+                "coefficients depend on time alone. Use method=smp."
+            )
+        plan = plan_for(problem, settings, PAPER_ITERATIONS if settings.recipe.per_step else 1000, 1)
+        super().__init__(settings, plan, problem.horizon, noise=1)
+        self.problem, self.policy = problem, PdePolicy(problem, self.recipe, plan.steps)
+
+    def groups(self) -> dict[str, torch.optim.Optimizer]:
+        return {"bsde": self.optimiser(self.policy.parameters(), self.recipe.learning_rate)}
+
+    def learn(self, increments: Tensor) -> dict[str, Tensor]:
+        problem, utility, steps = self.problem, self.problem.utility, len(increments)
+        dt, t, (_, marginal, risk_aversion) = self.horizon / steps, problem.times(steps)[:-1], utility.at(problem.x0)
+        state = problem.market.initial_state.expand(steps, 1, -1)
+        rate, excess, volatility = problem.market.coefficients(t, state)
+        sharpe_squared = dot(volatility.solve(excess), volatility.solve(excess))
+        # Wealth is not controlled here. It explores about as far as the optimal wealth would.
+        variance = (sharpe_squared / risk_aversion**2).clamp(0.05**2, 1)
+        wealth = problem.x0 * running_sum(variance.sqrt() * increments - variance * dt / 2).exp()
+        x, moves = wealth[:-1], wealth.diff(dim=0)
+        moment, (v0, z0) = Moment.of(problem, t, dt, x, state), self.policy.initial()
+        aversion, z_rate = self.policy.unknowns(moment)
+        if self.recipe.log_steps:
+            z = z0 * running_sum(z_rate * dt - aversion * wealth.log().diff(dim=0)).exp()
+            gamma = -aversion * z[:-1] / x
+        else:
+            unit = self.policy.survey.shadow_price(moment, z0.detach())
+            gamma = -aversion * unit / x
+            z = z0 + running_sum(unit * z_rate * dt + gamma * moves)
+        now, squares = z[:-1], moves.square() if self.recipe.second_order else variance * x.square() * dt
+        v = v0 + (
+            (sharpe_squared * now.square() / (2 * gamma) - rate * x * now) * dt + now * moves + gamma * squares / 2
+        ).sum(0)
+        v_miss, z_miss = (v - utility.value(wealth[-1])) / problem.x0, z[-1] - utility.marginal(wealth[-1])
+        loss = (v_miss.square() + self.recipe.z_weight * z_miss.square()).mean() / marginal**2
+        self.descend(relative(loss) if self.recipe.scaled else loss, "bsde")
+        return {"loss/bsde": loss, "V0": v0}
+
+    def own_figures(self) -> dict[str, float]:
+        return {"method_value": float(self.policy.initial()[0])}

@@ -1,0 +1,34 @@
+"""A baseline, after Han and E: climb the expected utility itself, differentiating through the simulation."""
+
+import torch
+from torch import Tensor
+
+from dualfolio.control import PrimalProblem
+from dualfolio.methods.base import PAPER_ITERATIONS, Method, plan_for
+from dualfolio.methods.controller import Controller, PrimalPolicy
+from dualfolio.problem import Problem
+from dualfolio.settings import Settings
+
+
+class Pvo(Method):
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        plan = plan_for(problem, settings, PAPER_ITERATIONS if settings.recipe.per_step else 1000, problem.market.noise)
+        super().__init__(settings, plan, problem.horizon, problem.market.noise)
+        self.primal = PrimalProblem(problem, settings, plan.steps)
+        self.controller = Controller(self.primal, self.recipe, plan.steps)
+        self.policy = PrimalPolicy(self.controller, self.primal)
+
+    def groups(self) -> dict[str, torch.optim.Optimizer]:
+        return {"control": self.optimiser(self.controller.network.parameters(), self.recipe.learning_rate)}
+
+    def learn(self, increments: Tensor) -> dict[str, Tensor]:
+        primal, paths = self.primal, self.controller.roll_out(increments, self.recipe.tilt)
+        shift = paths.increments - increments
+        ratio = torch.exp(-(shift * (increments + shift / 2)).sum((0, 2)) * len(shift) / self.horizon)
+        value = (ratio * primal.worth(primal.gain(paths.states[-1]))).mean()
+        final = primal.level(paths.states[-1].detach()).abs()
+        # Over E[X U′(X)]·T, a change in the value is a change in the yearly return, like the restraint.
+        unit = (ratio * (final * primal.terminal_slope(final))[:, 0]).mean() * self.horizon if self.recipe.scaled else 1
+        restraint = self.controller.restraint(paths.times[:-1], paths.states[:-1], paths.proposals, paths.controls)
+        self.descend((restraint - value / unit).mean(), "control")
+        return {"loss/control": -value}

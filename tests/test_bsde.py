@@ -1,0 +1,123 @@
+import math
+
+import numpy as np
+import pytest
+from helpers import QUICK, assert_certified, binding_market, problem
+
+import dualfolio as df
+from dualfolio.methods import build_method
+from dualfolio.settings import Settings
+from dualfolio.training import Course, quietly, train
+
+SIDES = ["bsde_primal", "bsde_dual"]
+
+
+@pytest.mark.parametrize("method", SIDES)
+@pytest.mark.parametrize(
+    ("market", "utility", "constraint", "horizon"),
+    [
+        (df.Heston(v0=0.02, risk_premium=3, rho=-0.8), df.Crra(4), df.Box(0, 0.85), 2),
+        (df.KimOmberg(), df.Crra(5), None, 3),
+        (binding_market(), df.NonHara(), df.LongOnly(), 0.5),
+    ],
+)
+def test_both_bounds_from_either_side(method, market, utility, constraint, horizon):
+    solution = df.solve(
+        market, utility, constraint, horizon=horizon, method=method, iterations=120, certificate={"paths": 2048}
+    )
+    assert_certified(solution, width_bp=3)
+
+
+@pytest.mark.parametrize("method", SIDES)
+def test_learns_a_binding_constraint_from_a_cold_start(method):
+    recipe = {"myopic_start": False, "control_learning_rate": 0.02}
+    solution = df.solve(
+        binding_market(), constraint=df.LongOnly(), method=method, recipe=recipe, steps=4, iterations=300
+    )
+    assert_certified(solution, width_bp=2)
+
+
+def test_the_three_duality_relations_hold_along_paths():
+    market, utility = df.RandomVolatility(sharpe_squared=0.02), df.NonHara()
+    primal, dual = (
+        df.solve(market, utility, horizon=0.5, method=side, iterations=150, certificate=QUICK).processes(paths=200)
+        for side in SIDES
+    )
+    wealth, y, z2 = primal["state"][..., 0], dual["state"][..., 0], dual["Z"][..., 0]
+    assert wealth[-1].std() > 0.2
+    np.testing.assert_allclose(wealth, -z2, rtol=0.01)
+    np.testing.assert_allclose(primal["Z"][..., 0], y, rtol=0.005)
+    np.testing.assert_allclose(primal["V"], dual["V"] - z2 * y, rtol=0.005)
+    np.testing.assert_allclose(primal["Gamma"] * dual["Gamma"], -1, rtol=0.05)
+    # The closed form, with the sign and the exponent 4θᵀW that the paper misprints.
+    left = (0.5 - dual["t"])[:, None]
+    np.testing.assert_allclose(z2, -(y**-4 * np.exp(0.27 * left) + y**-2 * np.exp(0.07 * left)), rtol=0.005)
+
+
+def trained(posed, **settings):
+    method = build_method(posed, Settings.read(settings))
+    with quietly(1):
+        train(Course(method, None))
+    return method
+
+
+def test_the_error_of_v0_falls_as_one_over_the_steps():
+    steps = [4, 8, 16]
+    methods = [trained(problem(df.Heston()), method="bsde_primal", steps=n, iterations=150) for n in steps]
+    errors = [abs(method.own_figures()["method_value"] - 2.134073964) for method in methods]
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(-1, abs=0.15)
+
+
+@pytest.mark.parametrize("method", SIDES)
+def test_the_paper_recipe_beats_cash(method):
+    value = trained(problem(df.Heston(), horizon=0.5), method=method, recipe="paper", steps=5, iterations=2000)
+    assert value.own_figures()["method_value"] == pytest.approx(2.0755606, rel=0.01)
+    assert 2 * math.exp(0.0125) != pytest.approx(2.0755606, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        *({"activation": name} for name in ("softplus", "tanh", "sigmoid")),
+        *({"optimiser": name} for name in ("sgd", "momentum", "adagrad")),
+        *({"schedule": "constant"}, {"per_step": False}, {"one_loss": True}, {"penalty": 1000}, {"z_weight": 5}),
+        *({"log_steps": True}, {"second_order": True}, {"scaled": True}, {"shooting": False}, {"myopic_start": True}),
+    ],
+    ids=str,
+)
+def test_each_choice_of_the_paper_is_a_setting_that_matters(change):
+    def figures(recipe):
+        posed = problem(df.Heston(), constraint=df.Box(0.5, 2))
+        return trained(posed, method="bsde_primal", recipe=recipe, steps=3, iterations=6).metrics["loss/bsde"]
+
+    changed = figures({"name": "paper", **change})
+    assert changed.isfinite()
+    assert changed != figures("paper")
+
+
+def test_the_dashboard_gets_the_losses_and_both_initial_values():
+    metrics = trained(problem(df.Heston()), method="bsde_dual", iterations=2).metrics
+    assert set(metrics) == {"loss/bsde", "loss/y", "control/gradient_norm", "V0", "y"}
+    assert float(metrics["y"] + metrics["V0"]) == pytest.approx(2.134, abs=0.03)
+
+
+@pytest.mark.parametrize("method", ["pvo", "hybrid", "pde"])
+def test_baselines_learn_from_a_cold_start_and_claim_no_upper_bound(method):
+    solution = df.solve(binding_market(), df.Crra(2), method=method, recipe={"myopic_start": False}, iterations=300)
+    loss_bp = solution.rule.problem.basis_points(solution.lower["mean"], solution.reference)
+    assert -1 < loss_bp < 5  # Cash gives up 235.
+    assert (solution.interval[1], solution.upper, solution.gap_bp) == (None, None, None)
+    assert solution.method_value == pytest.approx(solution.reference, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("market", "constraint", "method"),
+    [
+        *((df.PathDependent(), None, method) for method in (*SIDES, "pvo", "hybrid")),
+        (df.Heston(), None, "pde"),
+        (df.BlackScholes(), df.LongOnly(), "pde"),
+    ],
+)
+def test_a_method_that_does_not_apply_points_to_the_smp(market, constraint, method):
+    with pytest.raises(df.InputError, match=f"method={method} needs .* method=smp"):
+        df.solve(market, constraint=constraint, method=method)
