@@ -80,7 +80,7 @@ def test_the_paper_recipe_beats_cash(method):
     [
         *({"activation": name} for name in ("softplus", "tanh", "sigmoid")),
         *({"optimiser": name} for name in ("sgd", "momentum", "adagrad")),
-        *({"schedule": "constant"}, {"per_step": False}, {"one_loss": True}, {"penalty": 1000}, {"z_weight": 5}),
+        *({"schedule": "constant"}, {"per_step": False}, {"one_loss": True}, {"penalty": 1000}, {"z_weight": 2}),
         *({"log_steps": True}, {"second_order": True}, {"scaled": True}, {"shooting": False}, {"myopic_start": True}),
     ],
     ids=str,

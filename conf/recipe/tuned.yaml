@@ -26,8 +26,8 @@ smp_inputs: state  # state: the factors, and wealth if it matters; dual: Y alone
 
 # Deep 2BSDE
 shooting: false  # V and Z run forward from time 0, instead of being networks
-second_order: true  # the zero-mean second-order term in V's step
-z_weight: 1.0  # of the Z loss beside the V loss
+second_order: true  # second-order terms in the steps of V and Z
+z_weight: 5.0  # of the Z loss beside the V loss
 pull_back: true  # keep the control's gradient alive outside the control set
 one_loss: false  # one loss for the BSDE and the control together
 penalty: null  # a weight on the squared distance from the control set, instead of projecting onto it

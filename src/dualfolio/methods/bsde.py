@@ -98,16 +98,20 @@ class Bsde(Method):
         """By how much the networks' V and Z miss their equations in each step."""
         control, dt, diffusion, now = self.control, frame.dt, frame.diffusion, z[:-1]
         q, gamma_shocks = product(gamma, diffusion), apply(gamma, frame.shocks)
-        v_steps, drive = self.value_steps(frame, now, gamma_shocks, q), frame.through_drift(now)
+        drive, v_drift = frame.through_drift(now), now.new_zeros(())
         if control.is_distorted:
             level, loading = v[:-1].detach(), product(now[..., None, :], diffusion)[..., 0, :]
             kappa, variance = control.curvature(level), dot(loading, loading)
-            v_steps, drive = v_steps - kappa * variance * (dt / 2), drive + kappa * apply(q, loading)
+            v_drift, drive = kappa * variance * (-dt / 2), drive + kappa * apply(q, loading)
             if kappa.ndim:
                 drive = drive + (control.curvature(level + 1e-4) - kappa) * (1e4 / 2) * variance * now
-            q = q + (kappa * now)[..., None] * loading[..., None, :]
-        z_steps = gamma_shocks.sub(drive + frame.through_diffusion(q), alpha=dt)
-        return v.diff(dim=0) - v_steps, z.diff(dim=0) - z_steps
+            drive = drive + frame.through_diffusion(q + (kappa * now)[..., None] * loading[..., None, :])
+        else:
+            drive = drive + frame.through_diffusion(q)
+        if self.recipe.second_order:  # A shock moves the value at the step's end, and Z's drift follows the trapezoid rule.
+            now, drive = now.sub(drive, alpha=dt), (drive + torch.cat([drive[1:], drive[-1:]])) / 2
+        v_steps = self.value_steps(frame, now, gamma_shocks, q) + v_drift
+        return v.diff(dim=0) - v_steps, z.diff(dim=0) - gamma_shocks.sub(drive, alpha=dt)
 
     def bsde_loss(self, frame: Frame, v: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
         controller, recipe = self.controller, self.recipe
@@ -143,7 +147,7 @@ class Bsde(Method):
         with torch.set_grad_enabled(recipe.one_loss):
             paths = self.controller.roll_out(increments, recipe.tilt)
         frame = self.frame(paths)
-        processes = self.processes(frame)
+        v, z, gamma = processes = self.processes(frame)
         loss = self.bsde_loss(frame, *processes)
         descent = relative(loss) if recipe.scaled else loss
         if recipe.one_loss:
@@ -153,7 +157,7 @@ class Bsde(Method):
             with (
                 torch.no_grad()
             ):  # Shooting takes the new Γ, as published. Networks for V and Z change too little to matter.
-                processes = self.processes(frame) if recipe.shooting else tuple(part.detach() for part in processes)
+                processes = self.processes(frame) if recipe.shooting else (v.detach(), z.detach(), gamma.detach())
             self.descend(self.control_loss(paths, *processes), "control")
         gradients = [p.grad for p in self.controller.network.parameters() if p.grad is not None]
         metrics = {"loss/bsde": loss, "control/gradient_norm": torch.nn.utils.get_total_norm(gradients)}
