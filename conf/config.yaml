@@ -27,6 +27,9 @@ trainer:
   devices: 1  # more than one trains by DDP
   threads: 1  # torch's; small tensors are fastest on one
 
+audit: null  # fixed weights to compare with the optimum: a list, or {name: weight}
+report: true  # write report.html
+export: false  # write policy.pt2, which runs with torch alone
 progress: null  # null shows the bar on a terminal only
 
 hydra:

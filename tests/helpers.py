@@ -8,7 +8,7 @@ from dualfolio.problem import Problem
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"paths": 512, "steps": 8}
-QUICK_WORDS = "iterations=12 steps=4 certificate.paths=512 certificate.steps=2"
+QUICK_WORDS = "iterations=12 steps=4 certificate.paths=512 certificate.steps=2 report=false"
 
 
 def tensor(values):

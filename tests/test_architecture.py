@@ -17,7 +17,7 @@ LAYERS = [
     "certificate",
     "references",
     "data report",
-    "record training control_api solution audit runner api",
+    "record training control_api export solution auditing outputs runner api",
     "cli",
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}

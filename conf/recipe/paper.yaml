@@ -20,6 +20,7 @@ tilt: false
 
 smp_loss: published
 smp_inputs: dual
+smp_updates: 1
 
 shooting: true
 second_order: false

@@ -23,6 +23,7 @@ tilt: true  # train on the paths that carry the expectation
 # Deep SMP
 smp_loss: terminal  # terminal: one loss in logs; published: the paper's three losses
 smp_inputs: state  # state: the factors, and wealth if it matters; dual: Y alone
+smp_updates: 3  # steps on the terminal loss for each roll-out
 
 # Deep 2BSDE
 shooting: false  # V and Z run forward from time 0, instead of being networks

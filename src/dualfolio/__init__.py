@@ -8,14 +8,15 @@ from typing import Any
 
 _HOMES = {
     "api": ["solve", "load"],
-    "constraints": ["Constraint", "Unconstrained", "LongOnly", "Box", "Ball", "Simplex"],
+    "auditing": ["audit", "Audit"],
+    "constraints": ["Constraint", "Unconstrained", "LongOnly", "Box", "Ball", "Simplex", "Mandate"],
     "control": ["ControlProblem"],
     "control_api": ["solve_control", "ControlSolution"],
     "data.prices": ["fit_prices"],
     "errors": ["InputError", "RunFailed"],
     "markets": [
         *("Market", "Coefficients", "Diagonal", "Correlated", "BlackScholes", "RandomVolatility", "SeasonalDrift"),
-        *("SeasonalVolatility", "Heston", "Vasicek", "KimOmberg", "PathDependent"),
+        *("SeasonalVolatility", "Heston", "Vasicek", "KimOmberg", "Factors", "PathDependent"),
     ],
     "solution": ["Solution"],
     "utilities": ["Utility", "Power", "Crra", "Log", "NonHara"],

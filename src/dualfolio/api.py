@@ -28,19 +28,23 @@ def solve(
     folder: Folder | None = None,
     resume: Folder | None = None,
     progress: bool = False,
+    report: bool = True,
     **settings: Any,
 ) -> Solution:
     """Find the best policy and certify it. The default utility is `Power(0.5)`, and the default constraint none.
 
     `settings` are the command line's other keys: steps, iterations, seed, tolerance_bp, certificate and trainer.
     Nothing is printed, and nothing is written unless there is a `folder`, or a run to `resume` in its own.
+    `report` says whether that folder gets report.html.
     Raises InputError for bad input, and RunFailed if there is no answer that can be trusted.
     """
     utility, constraint = Power() if utility is None else utility, Unconstrained() if constraint is None else constraint
     problem = Problem(market, utility, constraint, horizon, x0)
     chosen = Settings.read({"method": method, "recipe": recipe, **settings})
     target = folder or resume
-    return runner.run(problem, chosen, Path(target) if target else None, Path(resume) if resume else None, progress)
+    return runner.run(
+        problem, chosen, Path(target) if target else None, Path(resume) if resume else None, progress, report
+    )
 
 
 def load(

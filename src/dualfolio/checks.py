@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 from dualfolio.errors import InputError, suggest
 
 MAX_ASSETS = 5_000
+MAX_FACTORS = 200
+MAX_GROUPS = 200
 MAX_STEPS = 20_000
 MAX_BATCH = 1_000_000
 MAX_BATCH_NUMBERS = 200_000_000
@@ -109,6 +111,16 @@ def lookups(key: str, value: Any, known: Collection[str]) -> list[str]:
         if name not in known:
             raise InputError(f"{key}: there is no asset {name!r:.60}. {suggest(name, known)}")
     return found
+
+
+def weights(key: str, value: Any, assets: list[str]) -> np.ndarray:
+    """Shares of wealth, from a list or by name. An asset that isn't named has none."""
+    if hasattr(value, "to_dict"):
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        given = dict(zip(lookups(key, list(value), assets), value.values(), strict=True))
+        value = [given.get(name, 0.0) for name in assets]
+    return vector(key, value, len(assets), -1e3, 1e3)
 
 
 def names(key: str, value: Any) -> list[str]:

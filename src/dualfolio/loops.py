@@ -1,4 +1,4 @@
-"""Loops that `torch.export` keeps as loops instead of unrolling them."""
+"""Loops that `torch.export` keeps as loops. A body must keep its tensors' shapes, and transpose by `.t()`, not `.T`."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,19 @@ import torch
 from torch import Tensor
 
 
-def repeat(count: int, body: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
-    """Apply `body`, which keeps shapes, `count` times."""
+def iterate(
+    most: int, body: Callable[[Tensor], Tensor], value: Tensor, unfinished: Callable[[Tensor], Tensor] | None = None
+) -> Tensor:
+    """Apply `body` at most `most` times, and only while `unfinished`."""
     if torch.compiler.is_exporting():
+
+        def goes_on(done: Tensor, current: Tensor) -> Tensor:
+            return done < most if unfinished is None else (done < most) & unfinished(current)
+
         start = (torch.zeros((), dtype=torch.int64), value.contiguous())
-        return torch.while_loop(lambda done, _: done < count, lambda done, x: (done + 1, body(x)), start)[1]
-    for _ in range(count):
+        return torch.while_loop(goes_on, lambda done, current: (done + 1, body(current)), start)[1]
+    for _ in range(most):
+        if unfinished is not None and not unfinished(value):
+            break
         value = body(value)
     return value

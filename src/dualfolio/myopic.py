@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from dualfolio.loops import repeat
+from dualfolio.loops import iterate
 from dualfolio.markets import Coefficients, Diagonal
 from dualfolio.parts import dot
 from dualfolio.policy import Decision, Dual, Moment, Policy
@@ -42,12 +42,20 @@ class Myopic(Policy):
         """c / R: each stock's variance if that makes one projection exact, else a multiple of their mean."""
         variances = market.volatility.variances
         if self.is_direct(market) and isinstance(market.volatility, Diagonal):
-            return variances
+            floor = self.problem.constraint.metric_floor
+            return variances + floor * variances.mean(-1, keepdim=True) if floor else variances
         return self.ridge * variances.mean(-1, keepdim=True)
 
     def stiffness(self, moment: Moment) -> Tensor:
         """c, for the utility's own risk aversion."""
         return self.problem.utility.risk_aversion(moment.wealth) * self.metric(moment.market)
+
+    @property
+    def cost(self) -> float:
+        """The time of a decision on one path, where a market of one or two assets takes 1."""
+        problem = self.problem
+        projections = 0 if problem.is_static else (self.sweeps + problem.constraint.restricts) * problem.constraint.cost
+        return 1 + (problem.market.noise + problem.market.assets * projections / 2) / 12
 
     def is_direct(self, market: Coefficients) -> bool:
         constraint = self.problem.constraint
@@ -56,10 +64,10 @@ class Myopic(Policy):
 
     def sweep(self, market: Coefficients, free: Tensor) -> Callable[[Tensor], Tensor]:
         """One improvement of z, given the unconstrained optimum `free`."""
-        metric = self.metric(market)
+        metric, project = self.metric(market), self.problem.constraint.projector()
 
         def improve(anchor: Tensor) -> Tensor:
-            weights = self.problem.constraint.project(anchor)
+            weights = project(anchor)
             pulled = free + metric * market.volatility.damp(2 * weights - anchor - free, metric)
             return anchor + RELAXATION * (pulled - weights)
 
@@ -74,10 +82,12 @@ class Myopic(Policy):
         else:
             price, untraded = price + hedge[..., :assets], -hedge[..., assets:]
         anchor = market.volatility.replicate(price) / risk_aversion
+        if self.problem.constraint.metric_floor and isinstance(market.volatility, Diagonal):
+            anchor = anchor * market.volatility.variances / self.metric(market)
         if anchor.ndim < 3:
             anchor = anchor.view(1, 1, -1)
         if self.sweeps:
-            anchor = repeat(self.sweeps, self.sweep(market, anchor), anchor + 0 * self.metric(market))
+            anchor = iterate(self.sweeps, self.sweep(market, anchor), anchor + 0 * self.metric(market))
         return Dual(anchor, risk_aversion * self.metric(market), untraded)
 
     def dual(self, moment: Moment) -> Dual:
@@ -103,9 +113,9 @@ class Myopic(Policy):
         free = volatility.replicate(volatility.solve(market.excess)) / risk_aversion
 
         def gaps() -> Iterator[float]:
-            anchor, improve = free, self.sweep(market, free)
+            anchor, improve, project = free, self.sweep(market, free), self.problem.constraint.projector()
             while True:
-                weights = self.problem.constraint.project(anchor)
+                weights = project(anchor)
                 normal = self.metric(market) * (weights - anchor)
                 miss = volatility.exposure(weights - free) - volatility.solve(normal)
                 yield float((risk_aversion * dot(miss, miss)).mean()) / 2

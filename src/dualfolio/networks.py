@@ -52,7 +52,7 @@ class Network(nn.Module):
             features = self.normalise(features, rows, step is None)
         activation = ACTIVATIONS[self.activation]
         if self.per_step:
-            hidden = features.float().expand(len(t), -1, -1)
+            hidden = features.float().expand(t.shape[0], -1, -1)
             for layer, (weight, bias) in enumerate(self.layers):
                 hidden = torch.baddbmm(bias[rows], activation(hidden) if layer else hidden, weight[rows])
             return hidden.double()

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from dualfolio import record, storage
+from dualfolio import outputs, record, storage
 from dualfolio.certificate import Certificate, certify
 from dualfolio.errors import InputError, RunFailed
 from dualfolio.methods import build_method
@@ -65,6 +65,7 @@ def run(
     folder: Path | None = None,
     resume: Path | None = None,
     progress: bool | None = False,
+    report: bool = False,
 ) -> Solution:
     """Raises InputError before training starts, and RunFailed after writing the reason in result.json."""
     in_place = folder and resume and folder.resolve() == resume.resolve()
@@ -86,17 +87,17 @@ def run(
             if folder:
                 storage.write_json(folder / storage.RESULT, {"status": "failed", "reason": str(failure)})
             raise
-        if folder and logger:
-            storage.write_json(folder / storage.RESULT, result)
-            choices = record.flatten({**description["problem"], **description["settings"]})
-            figures = {"value": result["value"], "gap_bp": result["gap_bp"], **result["seconds"]}
-            logger.log_hyperparams(
-                {key: value for key, value in choices if not isinstance(value, list)},
-                {f"final/{key}": value for key, value in figures.items() if value is not None},
-                course.method.iteration,
-            )
-            logger.finalize("success")
-    return Solution(result, rule, course)
+        else:
+            solution = Solution(result, rule, course)
+            if folder and logger:
+                storage.write_json(folder / storage.RESULT, result)
+                outputs.log_outcome(solution, logger)
+                if report:
+                    outputs.report(solution, folder / storage.REPORT, logger)
+        finally:
+            if logger:
+                logger.finalize("finished")
+    return solution
 
 
 def evaluate(course: Course, rule: Rule, reference: float | None) -> dict[str, Any]:

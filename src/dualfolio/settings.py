@@ -57,6 +57,7 @@ class Recipe:
     tilt: bool = checked(checks.flag)
     smp_loss: str = checked(checks.choice, options=("terminal", "published"))
     smp_inputs: str = checked(checks.choice, options=("state", "dual"))
+    smp_updates: int = checked(checks.integer, high=1000)
     shooting: bool = checked(checks.flag)
     second_order: bool = checked(checks.flag)
     z_weight: float = checked(checks.number, low=0, high=1e6)

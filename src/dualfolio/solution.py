@@ -1,6 +1,8 @@
 """A solved problem: the result's fields, and the policy in the market's natural units."""
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from torch import Tensor, nn
 
 from dualfolio.control_api import processes
 from dualfolio.errors import InputError
+from dualfolio.export import export_rule
 from dualfolio.parts import as_tensor
 from dualfolio.policy import Moment, Policy, portfolio
 from dualfolio.problem import Problem
@@ -74,6 +77,10 @@ class Solution:
         The arguments broadcast, and default to the problem's start.
         """
         return self.rule.weights(t, wealth, state)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy for `torch.export.load`. It maps t, wealth and state to weights, as `Rule` does."""
+        export_rule(self.rule, self.rule.problem, Path(path))
 
     def processes(self, paths: int = 100, seed: int = 0) -> dict[str, np.ndarray]:
         """A 2BSDE's t, state, control, V, Z and Gamma along fresh paths. The state is wealth or Y, then the factors."""

@@ -12,6 +12,7 @@ from dualfolio.errors import InputError
 
 FORMAT = 1
 RECORD, CHECKPOINT, RESULT = "run.json", "checkpoint.pt", "result.json"
+REPORT, EXPORT = "report.html", "policy.pt2"
 
 
 def write_atomically(path: Path, content: bytes) -> None:

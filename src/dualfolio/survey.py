@@ -108,3 +108,8 @@ class Survey(nn.Module):
         problem = self.problem
         premium = y / problem.utility.marginal(torch.full_like(y, problem.x0))
         return problem.utility.marginal(moment.wealth) * premium ** (1 - moment.t / problem.horizon)
+
+
+def survey_of(problem: Problem, policy: nn.Module, steps: int) -> Survey:
+    """The survey that a policy already holds, or else a new one."""
+    return next((part for part in policy.modules() if isinstance(part, Survey)), None) or Survey(problem, steps)

@@ -14,7 +14,7 @@ from dualfolio.noise import Noise, Stream
 from dualfolio.policy import Policy
 from dualfolio.problem import Problem
 from dualfolio.settings import Sampling
-from dualfolio.survey import Survey
+from dualfolio.survey import survey_of
 
 NESTED = [1, 2, 4, 8]
 DEFAULT_WIDTH_BP = 0.16
@@ -93,15 +93,14 @@ def certify(
     on_progress: Callable[[int, float], None] = lambda paths, width_bp: None,
 ) -> Certificate:
     """Bound the optimal value with any policy, on grids finer than `steps`. Raises RunFailed if a check fails."""
-    market, survey = problem.market, Survey(problem, steps)
+    market, survey = problem.market, survey_of(problem, policy, steps)
     target = tolerance_bp or DEFAULT_WIDTH_BP
-    sweeps = 0 if problem.is_static else survey.myopic.sweeps
-    step_cost = 1 + (market.noise + market.assets * sweeps / 2) / 8
-    budget = BUDGET * sampling.effort * (8 if tolerance_bp else 1) / step_cost
-    batch = max(256, min(4096, 2**18 // market.noise // 2 * 2))
+    budget = BUDGET * sampling.effort * (8 if tolerance_bp else 1) / survey.myopic.cost
+    batch = 2 * max(256, min(2048, 2**17 // market.noise, int(2**15 / survey.myopic.cost)))
     coarsest = math.ceil((sampling.steps or steps) / market.step_multiple) * market.step_multiple
-    # An exact grid needs no extrapolation, unless weights follow wealth: holding them for a step then leaves a gap.
-    multiples, spent = [2] if market.exact_steps and problem.utility.homothetic else NESTED, 0.0
+    # On an exact grid both bounds hold as they are. Weights that follow wealth still need extrapolating, since
+    # holding them for a step leaves a gap, and so does a strategy whose own value is wanted.
+    multiples, spent = [2] if market.exact_steps and problem.utility.homothetic and policy.has_dual else NESTED, 0.0
 
     def wants_finer_grids(evidence: Evidence) -> bool:
         error = max(evidence.step_error(bound, doubt=2) for bound in ("lower", "upper"))

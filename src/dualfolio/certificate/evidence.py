@@ -13,8 +13,6 @@ from dualfolio.errors import RunFailed
 CONFIDENCE_Z = 2.576
 """Each end of the interval fails with probability 0.5%."""
 MIN_EFFECTIVE_PATHS = 50
-MAX_TAIL_INDEX = 0.5
-"""Past this, a Pareto tail has infinite variance, and a standard error means nothing."""
 ADVICE = (
     "Either the problem's value is infinite (try a shorter horizon, more risk aversion or a bounded constraint), "
     "or the policy is far from optimal (try more iterations or steps)."
@@ -41,6 +39,12 @@ class Tail:
     def index(self) -> float:
         top = self.largest[: max(16, math.isqrt(self.tally.count))]
         return float((top / top[-1]).log().mean())
+
+    @property
+    def can_be_averaged(self) -> bool:
+        """A Pareto tail has no variance past index 0.5, and no mean past 1. Up to 0.7, one with little mass passes."""
+        limit = 0.7 if self.effective_paths > 0.3 * self.tally.count else 0.5
+        return self.effective_paths >= MIN_EFFECTIVE_PATHS and self.index < limit
 
 
 class Evidence:
@@ -95,7 +99,7 @@ class Evidence:
         """Raise unless the paths have the means that they are known to have, and tails that can be averaged."""
         self.check_finite()
         for bound, tail in self.tails.items():
-            if tail.effective_paths < MIN_EFFECTIVE_PATHS or not tail.index < MAX_TAIL_INDEX:
+            if not tail.can_be_averaged:
                 raise RunFailed(
                     f"A few paths carry the {bound} bound: {self.paths} count as {tail.effective_paths:.0f}, "
                     f"and their tail index is {tail.index:.2f}. {ADVICE}"

@@ -61,7 +61,7 @@ class Sampler:
                     shocks = shocks[::2] + shocks[1::2]
         columns = zip(*((w.wealth, w.log_price, w.log_ratio, w.forgone) for w in walks), strict=True)
         wealth, log_price, log_ratio, forgone = (torch.cat(column)[..., 0] for column in columns)
-        sums = [w.variates.sums.flatten(0, 1).T for w in walks if w.variates and w.variates.sums is not None]
+        sums = [walk.variates.totals() for walk in walks if walk.variates]
         variates = torch.stack(sums) if sums else wealth.new_zeros(*wealth.shape, 0)
         return Ends(wealth, log_price, log_ratio, forgone * self.problem.x0, variates)
 

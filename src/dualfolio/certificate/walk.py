@@ -38,29 +38,43 @@ class Variates:
     def __init__(self, survey: Survey, grid: Grid) -> None:
         self.survey, self.grid, self.market = survey, grid, grid.problem.market
         self.memory = (survey.clock.memory(grid.times + grid.dt) / survey.clock.longest_memory).flatten().tolist()
-        self.unit_variance = self.market.mixing.square().sum(1) * grid.dt
-        self.sums: Tensor | None = None
+        factors, mixing = self.market.factors, self.market.mixing
+        every_pair = torch.triu_indices(factors, factors, device=mixing.device)
+        self.pairs = every_pair if factors <= 6 else every_pair[:, every_pair[0] == every_pair[1]]
+        self.covariances = (mixing @ mixing.T)[self.pairs[0], self.pairs[1], None] * grid.dt
+        self.sums: dict[str, Tensor] = {}
+
+    def accumulate(self, name: str, functions: Tensor, shocks: Tensor) -> None:
+        """Every function times every shock. Paths are on the last axis, where torch is fastest."""
+        if name not in self.sums:
+            self.sums[name] = shocks.new_zeros(len(functions), *shocks.shape)
+        self.sums[name].addcmul_(functions[:, None], shocks)
 
     def add(self, step: int, wealth: Tensor, state: Tensor, shock: Tensor, risks: list[Tensor]) -> None:
         """`shock` is the untilted ΔW, and `risks` its inner products with the portfolio and with the tilt."""
-        size, memory = self.survey.size, self.memory[step]
-        if 0 < self.market.factors <= 12:
+        size, memory, shocks = self.survey.size, self.memory[step], [risk[0].T for risk in risks]
+        basis = [shock.new_tensor([[1.0], [memory], [memory**2]])]
+        if 0 < self.market.factors <= 16:
             scale = self.market.dynamics(self.grid.times[step : step + 1], state)[1] / self.survey.state_spread
-            mixed = shock @ self.market.mixing.T
-            risks = [*risks, scale * mixed]
-            if size <= 2:
-                risks.append(scale.square() * (mixed.square() - self.unit_variance))
-        shocks = torch.cat([risk[0].T for risk in risks])
-        basis = [shocks.new_tensor([[1.0], [memory], [memory**2]]).expand(-1, shocks.shape[1])]
-        if 0 < size <= 6:
-            features = self.survey(wealth, state)[0].T.clamp(-8, 8)
-            basis.append(features * memory)
-            if size <= 2:
+            scale, mixed, (left, right) = (
+                scale.reshape(-1, state.shape[-1]).T,
+                self.market.mixing @ shock[0].T,
+                self.pairs,
+            )
+            shocks.append(moves := scale * mixed)
+            self.accumulate(
+                "second", basis[0], moves[left] * moves[right] - scale[left] * scale[right] * self.covariances
+            )
+        if used := size if size <= 6 else int(self.survey.uses_wealth):  # Wealth is the first feature.
+            features = self.survey(wealth, state)[0].T[:used].clamp(-8, 8).contiguous()
+            basis = [basis[0].expand(-1, shock.shape[1]), features * memory, features * memory**2]
+            if used <= 4:
                 basis += [features, features.square() * memory, features.square()]
-        terms = torch.cat(basis)
-        if self.sums is None:
-            self.sums = shocks.new_zeros(len(terms), *shocks.shape)
-        self.sums.addcmul_(terms[:, None], shocks)
+        self.accumulate("first", torch.cat(basis), torch.cat(shocks))
+
+    def totals(self) -> Tensor:
+        """(paths, count)."""
+        return torch.cat([sums.flatten(0, 1) for sums in self.sums.values()]).T
 
 
 class Walk:

@@ -22,7 +22,8 @@ from dualfolio.settings import Settings
 
 PROBLEM_KEYS = (*record.HOMES, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
-OUTPUT_KEYS = ("resume", "progress")
+OUTPUT_KEYS = ("resume", "progress", "report", "export", "audit")
+FILES = (storage.RESULT, storage.REPORT, storage.EXPORT)
 
 
 def instantiate(key: str, node: Any) -> Any:
@@ -79,12 +80,23 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool) -> None:
     if in_sweep and resume is None and (folder / storage.RECORD).exists():
         resume = folder
 
-    from dualfolio.runner import run
+    report, export = checks.flag("report", values["report"]), checks.flag("export", values["export"])
+    audited = None if values["audit"] is None else checks.weights("audit", values["audit"], problem.market.names)
 
-    solution = run(problem, settings, folder, resume, progress)
+    from dualfolio import auditing, runner  # Lightning is slow to import, so the checks come first.
+
+    solution = runner.run(problem, settings, folder, resume, progress, report)
+    if export:
+        solution.export(folder / storage.EXPORT)
+    if audited is not None:
+        solution.result["audit"] = {
+            "weights": audited.tolist(),
+            **dataclasses.asdict(auditing.audit(solution, audited)),
+        }
+        storage.write_json(folder / storage.RESULT, solution.result)
     if not in_sweep:
         print(summary(solution.result, problem.horizon, problem.x0))
-        print(printable(f"Files     {shown(folder)}"))
+        print(printable(f"Files     {shown(folder)}: {', '.join(name for name in FILES if (folder / name).exists())}"))
 
 
 def shown(folder: Path) -> Path:

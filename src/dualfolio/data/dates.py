@@ -75,7 +75,7 @@ def infer_periods(dates: pd.DatetimeIndex) -> int:
     spacing = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
     usual = float(np.median(spacing))
     if usual == 1:
-        return 365 if {5, 6} <= set(dates.dayofweek) and (dates.dayofweek >= 5).mean() > 0.2 else 252
+        return 365 if {5, 6} <= set(dates.day_of_week) and (dates.day_of_week >= 5).mean() > 0.2 else 252
     for low, high, periods in ((6, 8, 52), (28, 32, 12), (89, 93, 4), (364, 367, 1)):
         if low <= usual <= high:
             return periods

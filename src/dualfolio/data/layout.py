@@ -27,7 +27,7 @@ class Cell(NamedTuple):
 
 
 def key(label: Any) -> str:
-    return re.sub(r"[^a-z]", "", as_text(label).lower())
+    return re.sub(r"[\W_]", "", as_text(label).lower())
 
 
 def cell_at(row: Row, column: int) -> Any:

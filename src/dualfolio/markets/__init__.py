@@ -2,7 +2,7 @@
 
 from dualfolio.markets.base import Coefficients, Market
 from dualfolio.markets.deterministic import BlackScholes, RandomVolatility, SeasonalDrift, SeasonalVolatility
-from dualfolio.markets.gaussian import KimOmberg, Vasicek
+from dualfolio.markets.gaussian import Factors, KimOmberg, Vasicek
 from dualfolio.markets.heston import Heston
 from dualfolio.markets.path_dependent import PathDependent
 from dualfolio.markets.volatility import Correlated, Diagonal
@@ -12,6 +12,7 @@ __all__ = [
     "Coefficients",
     "Correlated",
     "Diagonal",
+    "Factors",
     "Heston",
     "KimOmberg",
     "Market",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dualfolio import checks
 from dualfolio.markets.base import Coefficients, Market, annual, stock_names
+from dualfolio.markets.deterministic import generator
 from dualfolio.markets.volatility import Correlated
 from dualfolio.parts import constant
 
@@ -96,3 +97,46 @@ class KimOmberg(PredictableDrift):
         super().__init__(variance, start, kappa, theta, xi, one_correlation(rho), ["Sharpe ratio"])
         self.rate = annual("rate", rate)
         self.excess, self.loadings = constant([0.0]), constant(np.sqrt(variance))
+
+
+class Factors(PredictableDrift):
+    """Correlated stocks with excess drifts excess_return + loadings·s, for factors ds = −κ s dt + √(2κ) dB.
+
+    Each factor has variance one in the long run. Its B has correlation ρ with the portfolio that best profits from it.
+    Where `covariance` is None, it comes from `volatility` and one `correlation` between all stocks. Where `loadings`,
+    (assets, factors), is None, `seed` draws it so that a stock's drift varies by about `drift_spread`.
+    """
+
+    def __init__(
+        self,
+        assets: int = 30,
+        factors: int = 5,
+        rate: float = 0.03,
+        excess_return: Any = 0.05,
+        volatility: Any = 0.25,
+        correlation: float = 0.3,
+        covariance: Any = None,
+        drift_spread: float = 0.02,
+        loadings: Any = None,
+        kappa: Any = 0.3,
+        rho: Any = -0.5,
+        start: Any = 0.0,
+        seed: int = 0,
+    ) -> None:
+        count, size = len(stock_names(assets)), checks.integer("market.factors", factors, high=checks.MAX_FACTORS)
+        scale = checks.vector("market.volatility", volatility, count, 1e-3, 100)
+        common = checks.number("market.correlation", correlation, -0.999 / max(count - 1, 1), 0.999)
+        if covariance is None:
+            covariance = np.outer(scale, scale) * (common + (1 - common) * np.eye(count))
+        covariance = checks.covariance("market.covariance", covariance, count)
+        spread = checks.number("market.drift_spread", drift_spread, 0, 10)
+        drawn = generator(seed).standard_normal((count, size)) * spread / np.sqrt(size)
+        loadings = drawn if loadings is None else checks.matrix("market.loadings", loadings, count, size)
+        directions = np.linalg.solve(np.linalg.cholesky(covariance), loadings).T
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(min=1e-300)
+        correlations = checks.vector("market.rho", rho, size, -1, 1)[:, None] * directions
+        speeds = checks.vector("market.kappa", kappa, size, 1e-3, 1000)
+        initial = checks.vector("market.start", start, size, -10, 10)
+        super().__init__(covariance, initial, speeds, 0.0, np.sqrt(2 * speeds), correlations)
+        self.rate, self.loadings = annual("rate", rate), constant(loadings)
+        self.excess = constant(checks.vector("market.excess_return", excess_return, count, -10, 10))

@@ -10,7 +10,7 @@ from dualfolio.markets.base import Coefficients, Market, annual, stock_names
 from dualfolio.markets.volatility import Diagonal
 from dualfolio.parts import constant
 
-VARIANCE_FLOOR = 1e-10
+VARIANCE_FLOOR = 1e-14
 """Keeps σ invertible where a variance reaches zero."""
 
 
@@ -44,9 +44,7 @@ class Heston(Market):
         self.xi = constant(checks.vector("market.xi", xi, count, 0, 100))
 
     def features(self, state: Tensor) -> Tensor:
-        """The variances. Below the floor, derivatives stay those of the model at zero, which a 2BSDE's D_x H needs."""
-        variance = state.detach().clamp(min=VARIANCE_FLOOR)
-        return variance + (state - state.detach()) if state.requires_grad else variance
+        return state.clamp(min=VARIANCE_FLOOR)
 
     def coefficients(self, t: Tensor, state: Tensor) -> Coefficients:
         variance = self.features(state)

@@ -64,4 +64,4 @@ class Correlated(nn.Module):
 
     def damp(self, vector: Tensor, ridge: Tensor) -> Tensor:
         """(σσᵀ + ridge)⁻¹ vector."""
-        return (vector @ self.eigenvectors / (self.eigenvalues + ridge)) @ self.eigenvectors.T
+        return (vector @ self.eigenvectors / (self.eigenvalues + ridge)) @ self.eigenvectors.t()

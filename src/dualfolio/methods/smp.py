@@ -1,5 +1,8 @@
 """The deep stochastic maximum principle: run X and Y forward, and learn the controls that make Y_T = U′(X_T)."""
 
+import itertools
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -19,9 +22,9 @@ class Smp(Method):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         recipe = settings.recipe
         hedged = recipe.myopic_start and recipe.smp_loss == "terminal"
-        iterations = 5000 if recipe.per_step else 1500
+        iterations = 5000 if recipe.per_step else 600
         if hedged and not recipe.per_step:
-            iterations = int(min(120 + 20 * problem.horizon, 300)) * (1 if problem.market.factors < 2 else 2)
+            iterations = int(min(48 + 8 * problem.horizon, 120) * (1 if problem.market.factors < 2 else 1.5))
         plan = plan_for(problem, settings, iterations, problem.market.noise)
         super().__init__(settings, plan, problem.horizon, problem.market.noise)
         self.problem = problem
@@ -76,18 +79,20 @@ class Smp(Method):
 
     def learn(self, increments: Tensor) -> dict[str, Tensor]:
         moment, prices, rolled, increments = self.roll_out(increments, self.recipe.tilt)
+        passes = self.policy.revisit(moment, prices, rolled)
         if self.policy.dual_network is not None:
-            return self.learn_as_published(moment, prices, rolled, increments)
-        wealth, price = self.terminal(self.policy.revisit(moment, prices, rolled), increments)
-        miss = where_positive(lambda x: self.problem.utility.marginal(x).log(), wealth)
-        miss = miss - where_positive(torch.log, price)
-        # The best log y is the mean of the miss, which leaves its variance to the network.
-        loss, y_loss = miss.var(), (self.policy.log_y - miss.detach().mean()).square()
-        self.descend(relative(loss) + y_loss, "bsde", "y")
+            return self.learn_as_published(moment, passes, rolled, increments)
+        for controls in itertools.islice(passes, self.recipe.smp_updates):
+            wealth, price = self.terminal(controls, increments)
+            miss = where_positive(lambda x: self.problem.utility.marginal(x).log(), wealth)
+            miss = miss - where_positive(torch.log, price)
+            # The best log y is the mean of the miss, which leaves its variance to the network.
+            loss, y_loss = miss.var(), (self.policy.log_y - miss.detach().mean()).square()
+            self.descend(relative(loss) + y_loss, "bsde", "y")
         return {"loss/bsde": loss, "loss/y": y_loss, "y": self.policy.log_y.exp()}
 
     def learn_as_published(
-        self, moment: Moment, prices: Tensor, rolled: Controls, increments: Tensor
+        self, moment: Moment, passes: Iterator[Controls], rolled: Controls, increments: Tensor
     ) -> dict[str, Tensor]:
         """The paper's three losses in turn: for y, for the terminal condition, and for v."""
         policy, utility = self.policy, self.problem.utility
@@ -99,12 +104,12 @@ class Smp(Method):
         y_loss = (weight * where_positive(utility.conjugate, y * price)).mean() + self.problem.x0 * y
         self.descend(y_loss, "y")
         y = policy.log_y.detach().exp()
-        wealth = self.terminal(policy.revisit(moment, prices, rolled), increments)[0]
+        wealth = self.terminal(next(passes), increments)[0]
         loss = (weight * (wealth - where_positive(utility.demand, y * price)).square()).mean()
         self.descend(loss, "bsde")
         control_loss = torch.zeros(())
         if self.problem.constraint.restricts:
-            control_loss = (moment.wealth * policy.revisit(moment, prices, rolled).slack).square().mean(1).sum()
+            control_loss = (moment.wealth * next(passes).slack).square().mean(1).sum()
             self.descend(control_loss, "control")
         return {"loss/bsde": loss, "loss/control": control_loss, "loss/y": y_loss, "y": y}
 

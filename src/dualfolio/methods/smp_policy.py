@@ -1,6 +1,7 @@
 """The networks of the deep SMP, and how their outputs become a portfolio and a dual control."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -57,9 +58,10 @@ class SmpPolicy(Policy):
             untraded = -self.hedge(moment, output[..., market.assets :])[..., market.assets :]
         return Decision(None, Dual(anchor, stiffness, untraded))
 
-    def revisit(self, moment: Moment, price: Tensor, rolled: Controls) -> Controls:
-        """The controls of a roll-out again, for all steps at once and with gradients."""
-        return settle(self.problem, moment, self(moment, price))
+    def revisit(self, moment: Moment, price: Tensor, rolled: Controls) -> Iterator[Controls]:
+        """The controls along a roll-out, for all steps at once and with gradients, anew after each update."""
+        while True:
+            yield settle(self.problem, moment, self(moment, price))
 
 
 class HedgedPolicy(SmpPolicy):
@@ -88,11 +90,16 @@ class HedgedPolicy(SmpPolicy):
             return self.survey.myopic(moment)
         return Decision(None, self.survey.myopic.respond(moment, *self.correct(moment, price, step)))
 
-    def revisit(self, moment: Moment, price: Tensor, rolled: Controls) -> Controls:
-        """λ = R σᵀπ − h, and π is optimal for its instant, so by the envelope theorem no gradient passes through π."""
-        if self.problem.is_static:
-            return rolled
-        risk_aversion, hedge = self.correct(moment, price, None)
-        implied = risk_aversion * rolled.exposure - (0 if hedge is None else hedge)
-        change = implied - implied.detach()
-        return rolled._replace(price=rolled.price + change, dual_rate=rolled.dual_rate - dot(rolled.exposure, change))
+    def revisit(self, moment: Moment, price: Tensor, rolled: Controls) -> Iterator[Controls]:
+        """λ = R σᵀπ − h, and π is optimal for its instant, so by the envelope theorem π may be held fixed."""
+        while self.problem.is_static:
+            yield rolled
+        first = None
+        while True:
+            risk_aversion, hedge = self.correct(moment, price, None)
+            implied = risk_aversion * rolled.exposure - (0 if hedge is None else hedge)
+            first = implied.detach() if first is None else first
+            change = implied - first
+            yield rolled._replace(
+                price=rolled.price + change, dual_rate=rolled.dual_rate - dot(rolled.exposure, change)
+            )

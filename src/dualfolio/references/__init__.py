@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
-from dualfolio.markets import Heston, KimOmberg, Vasicek
+from dualfolio.markets import Factors, Heston, KimOmberg, Vasicek
 from dualfolio.problem import Problem
 from dualfolio.references import merton, riccati
 from dualfolio.utilities import Crra, Log, NonHara, Power
@@ -33,7 +33,7 @@ def log_growth(problem: Problem, p: float) -> float | None:
         return riccati.heston(market, p, bounds, problem.horizon)
     if type(market) is Vasicek:
         return riccati.vasicek(market, p, bounds, problem.horizon)
-    if type(market) is KimOmberg and np.isinf(bounds).all():
+    if isinstance(market, KimOmberg | Factors) and type(market) in (KimOmberg, Factors) and np.isinf(bounds).all():
         return riccati.predictable_drift(market, p, problem.horizon)
     return None
 

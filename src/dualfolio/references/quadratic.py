@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from dualfolio.constraints import Ball, Box, Constraint, LongOnly, Simplex, Unconstrained
+from dualfolio.constraints import Ball, Box, Constraint, LongOnly, Mandate, Simplex, Unconstrained
+from dualfolio.constraints.mandate import split_bounds
 
 
 def best_weights(constraint: Constraint, excess: np.ndarray, curvature: np.ndarray) -> np.ndarray | None:
@@ -13,6 +14,8 @@ def best_weights(constraint: Constraint, excess: np.ndarray, curvature: np.ndarr
         return np.linalg.solve(curvature, excess)
     if isinstance(constraint, Ball) and kind is Ball:
         return in_ball(constraint.radius, excess, curvature)
+    if isinstance(constraint, Mandate) and kind is Mandate:
+        return in_mandate(constraint, excess, curvature) if len(excess) <= 60 else None
     # Up to a constant, the objective is −½|Aπ − b|².
     factor = np.linalg.cholesky(curvature).T
     target = np.linalg.solve(factor.T, excess)
@@ -31,6 +34,28 @@ def best_weights(constraint: Constraint, excess: np.ndarray, curvature: np.ndarr
             weights[free] = optimize.lsq_linear(factor[:, free], rest, (lower[free], upper[free]), "bvls", 1e-14).x
         return weights
     return None
+
+
+def in_mandate(mandate: Mandate, excess: np.ndarray, curvature: np.ndarray) -> np.ndarray | None:
+    """SLSQP in the long and the short parts of the weights. None if it doesn't converge."""
+    size, scale = len(excess), curvature.diagonal().mean()
+    rows = np.array([limit.row for limit in mandate.limits]).reshape(-1, 2 * size)
+    most = np.array([limit.most for limit in mandate.limits])
+
+    def loss(parts: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = parts[:size] + parts[size:]
+        return weights @ (curvature @ weights / 2 - excess) / scale, np.tile(curvature @ weights - excess, 2) / scale
+
+    solution = optimize.minimize(
+        loss,
+        np.zeros(2 * size),
+        jac=True,
+        method="SLSQP",
+        bounds=optimize.Bounds(*split_bounds(mandate.box.lower.numpy(), mandate.box.upper.numpy())),
+        constraints={"type": "ineq", "fun": lambda parts: most - rows @ parts, "jac": lambda _: -rows},
+        options={"ftol": 1e-12, "maxiter": 1000},
+    )
+    return solution.x[:size] + solution.x[size:] if solution.success else None
 
 
 def in_ball(radius: float, excess: np.ndarray, curvature: np.ndarray) -> np.ndarray:

@@ -50,6 +50,11 @@ def findings(result: dict[str, Any], horizon: float, x0: float) -> list[tuple[st
     if result["reference"] is not None:
         place = "inside" if low <= result["reference"] <= (math.inf if high is None else high) else "OUTSIDE"
         lines.append(("Exact", f"{result['reference']:.{digits}g}, {place} the interval"))
+    if audit := result.get("audit"):
+        least, most = audit["interval_bp"]
+        extent = f"at least {least:.2f}" if most is None else f"{least:.2f} to {most:.2f}"
+        breach = "" if audit["within_limits"] else ", but they break the constraint"
+        lines.append(("Audit", f"your weights give up {audit['loss_bp']:.2f} bp a year ({extent}){breach}"))
     seconds, training = result["seconds"], result["training"]
     return [
         *lines,

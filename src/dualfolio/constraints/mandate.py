@@ -1,0 +1,153 @@
+"""A fund's mandate: bounds on each weight, on net and gross exposure, and on groups of assets."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualfolio import checks
+from dualfolio.constraints.base import Constraint
+from dualfolio.constraints.polytope import Polytope
+from dualfolio.constraints.simple import Box
+from dualfolio.errors import InputError, suggest
+from dualfolio.parts import as_tensor
+
+GROUP_KEYS = ("name", "assets", "min", "max")
+
+
+class Limit(NamedTuple):
+    """longs·π⁺ + shorts·π⁻ ≤ most, where π⁺ = max(π, 0) and π⁻ = min(π, 0)."""
+
+    label: str
+    longs: np.ndarray
+    shorts: np.ndarray
+    most: float
+
+    @property
+    def row(self) -> np.ndarray:
+        return np.append(self.longs, self.shorts)
+
+
+def between(label: str, keys: tuple[str, str], members: np.ndarray, least: Any, most: Any) -> list[Limit]:
+    """Limits on the sum of some weights."""
+    limits = []
+    for key, sign, word, value in zip(keys, (-1, 1), "≥≤", (least, most), strict=True):
+        if value is not None:
+            bound = checks.number(key, value, -1e6, 1e6)
+            limits.append(Limit(f"{label} {word} {bound:g} ({key})", sign * members, sign * members, sign * bound))
+    return limits
+
+
+def group_limits(groups: Any, names: list[str]) -> list[Limit]:
+    if isinstance(groups, str) or not isinstance(groups, Sequence) or len(groups) > checks.MAX_GROUPS:
+        raise InputError(f"constraint.groups must be a list of at most {checks.MAX_GROUPS} {{name, assets, min, max}}")
+    limits = []
+    for index, group in enumerate(groups):
+        key = f"constraint.groups[{index}]"
+        if not isinstance(group, Mapping):
+            raise InputError(f"{key} must be a mapping with name, assets, and min or max")
+        for unknown in group.keys() - set(GROUP_KEYS):
+            raise InputError(f"There is no key {key}.{unknown}. {suggest(unknown, GROUP_KEYS)}")
+        members = np.isin(names, checks.lookups(f"{key}.assets", group.get("assets", []), names)).astype(float)
+        label = str(group.get("name", f"group {index + 1}"))
+        limits += between(label, (f"{key}.min", f"{key}.max"), members, group.get("min"), group.get("max"))
+    return limits
+
+
+def split_bounds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds of (π⁺, π⁻)."""
+    return np.append(lower.clip(min=0), lower.clip(max=0)), np.append(upper.clip(min=0), upper.clip(max=0))
+
+
+def refuse_if_empty(lower: np.ndarray, upper: np.ndarray, limits: list[Limit]) -> None:
+    """Name a set of limits that conflict, and from which none can be left out."""
+    from scipy.optimize import linprog
+
+    def is_empty(kept: set[str]) -> bool:
+        chosen = [limit for limit in limits if limit.label in kept]
+        low = lower if "constraint.lower" in kept else np.full_like(lower, -np.inf)
+        high = upper if "constraint.upper" in kept else np.full_like(upper, np.inf)
+        rows, most = [limit.row for limit in chosen] or None, [limit.most for limit in chosen] or None
+        bounds, options = np.column_stack(split_bounds(low, high)), {"primal_feasibility_tolerance": 1e-10}
+        return linprog(np.zeros(2 * len(low)), rows, most, bounds=bounds, options=options).status == 2
+
+    labels = ["constraint.lower", "constraint.upper", *(limit.label for limit in limits)]
+    if is_empty(kept := set(labels)):
+        for label in labels:
+            if is_empty(kept - {label}):
+                kept.remove(label)
+        conflict = "; ".join(label for label in labels if label in kept)
+        raise InputError(f"No portfolio meets the mandate. These limits conflict: {conflict}.")
+
+
+class Mandate(Constraint):
+    """Every limit is optional. Net is Σπ and gross is Σ|π|; cash counts in neither.
+
+    `groups` is a list of {name, assets, min, max}, which may overlap.
+    """
+
+    takes_metric, metric_floor, cost = True, 1e-4, 10
+    limits: list[Limit]
+    polytope: Polytope
+
+    def __init__(
+        self,
+        lower: Any = None,
+        upper: Any = None,
+        net_min: float | None = None,
+        net_max: float | None = None,
+        gross_max: float | None = None,
+        groups: Sequence[Mapping[str, Any]] | None = None,
+    ) -> None:
+        super().__init__()
+        self.box, self.net, self.groups = Box(lower, upper), (net_min, net_max), groups
+        self.gross_max = None if gross_max is None else checks.number("constraint.gross_max", gross_max, 0, 1e6)
+
+    def for_assets(self, names: list[str]) -> Self:
+        mandate, ones = copy.deepcopy(self), np.ones(len(names))
+        mandate.box = self.box.for_assets(names)
+        limits = between("net", ("constraint.net_min", "constraint.net_max"), ones, *self.net)
+        limits += [] if self.groups is None else group_limits(self.groups, names)
+        if self.gross_max is not None:
+            limits.append(Limit(f"gross ≤ {self.gross_max:g} (constraint.gross_max)", ones, -ones, self.gross_max))
+        lower, upper = mandate.box.lower.numpy(), mandate.box.upper.numpy()
+        refuse_if_empty(lower, upper, limits)
+        # Gross exposure is linear in π⁺ and π⁻, and projecting (z, z) leaves one of each pair at zero.
+        bounds = (lower, upper) if self.gross_max is None else split_bounds(lower, upper)
+        rows = np.array([limit.row for limit in limits]).reshape(-1, 2 * len(names))[:, : len(bounds[0])]
+        mandate.limits = limits
+        mandate.polytope = Polytope(*map(torch.tensor, (*bounds, rows)), as_tensor([limit.most for limit in limits]))
+        return mandate
+
+    def solve(self, point: Tensor, metric: Tensor | None, start: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        give, assets = torch.ones_like(point), point.shape[-1]
+        if metric is not None:
+            point, give = torch.broadcast_tensors(point, (metric.amax(-1, keepdim=True) / metric).detach())
+        copies = 1 if self.gross_max is None else 2
+        flat, give = (tensor.reshape(-1, assets).repeat(1, copies) for tensor in (point, give))
+        parts, multipliers = self.polytope(flat, give, start)
+        return (parts if copies == 1 else parts[:, :assets] + parts[:, assets:]).reshape(point.shape), multipliers
+
+    def project(self, point: Tensor) -> Tensor:
+        return self.solve(point, None, None)[0]
+
+    def project_in_metric(self, point: Tensor, metric: Tensor) -> Tensor:
+        return self.solve(point, metric, None)[0]
+
+    def projector(self) -> Callable[[Tensor], Tensor]:
+        multipliers = None
+
+        def project(point: Tensor) -> Tensor:
+            nonlocal multipliers
+            nearest, multipliers = self.solve(point, None, multipliers)
+            return nearest
+
+        return self.project if torch.compiler.is_exporting() else project
+
+    def room(self, weights: Tensor) -> dict[str, Tensor]:
+        parts = torch.cat([weights.clamp(min=0), weights.clamp(max=0)], -1)
+        shared = {limit.label.rpartition(" (")[0]: limit.most - parts @ as_tensor(limit.row) for limit in self.limits}
+        return {**shared, **self.box.room(weights)}

@@ -1,0 +1,45 @@
+"""The report: one HTML page that needs no other file."""
+
+import base64
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from dualfolio import storage
+from dualfolio.problem import Problem
+from dualfolio.report import figures, summary
+from dualfolio.report.outlook import Outlook
+
+
+def write_report(
+    path: Path,
+    problem: Problem,
+    result: dict[str, Any],
+    choices: dict[str, Any],
+    history: list[dict[str, float]],
+    outlook: Outlook,
+    rules: tuple[Callable, Callable],
+) -> dict[str, bytes]:
+    """`rules` are the weights of the policy and of the myopic portfolio. Returns the figures' PNGs by title."""
+    panels = [
+        *figures.policy_figures(problem, outlook, *rules),
+        ("Wealth", "Simulated in the model, under the real measure.", figures.fan_picture(outlook)),
+        ("Convergence", "On a few paths of the training grid.", figures.convergence_picture(history)),
+    ]
+    binding = sorted(((label, share) for label, share in outlook.binding.items() if share), key=lambda pair: -pair[1])
+    template = (resources.files("dualfolio.report") / "page.html").read_text("utf-8")
+    page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+        format=storage.FORMAT,
+        holdings=summary.holdings(result),
+        findings=summary.findings(result, problem.horizon, problem.x0),
+        notes=result["notes"],
+        binding=binding,
+        limits=len(outlook.binding),
+        panels=[(title, caption, base64.b64encode(png).decode()) for title, caption, png in panels],
+        choices=choices,
+    )
+    storage.write_atomically(path, page.encode(errors="replace"))
+    return {title: png for title, _, png in panels}
