@@ -91,3 +91,20 @@ def test_tally_matches_one_pass_even_for_tiny_numbers():
         tally.add(1e-200 * part)
     assert tally.mean * 1e200 == pytest.approx(float(samples.mean()))
     assert tally.stderr * 1e200 == pytest.approx(float(samples.std()) / 1000**0.5)
+
+
+def test_a_doubling_strategy_whose_ruin_the_tilt_hides_is_caught():
+    posed = problem(df.BlackScholes(), df.Log(), horizon=5)
+
+    class Doubling(Myopic):
+        """Bets hard until it has twenty times its stake. On tilted paths it always gets there."""
+
+        def __init__(self):
+            super().__init__(posed)
+            self.uses_wealth = True
+
+        def forward(self, moment):
+            return Decision(torch.where(moment.wealth < 20, 15.0, 1.0).double(), self.dual(moment))
+
+    with pytest.raises(df.RunFailed, match="never reached"):
+        certify(posed, Doubling(), 32, sampling=Sampling(paths=1024))

@@ -70,6 +70,10 @@ def test_every_option_solves_and_has_the_python_defaults(command, path):
         ("market=black_scholes market.covariance=[[1,0],[1]]", "market.covariance must be a list of 2 rows"),
         ("market=prices market.path=missing.csv", "missing.csv: no such file"),
         ("resume=nowhere", "nowhere"),
+        ("trainer.accelerator=gpu trainer.devices=1000", "trainer.accelerator"),
+        ("audit={stok:1}", "Did you mean stock"),
+        ("market=path_dependent method=bsde_dual", "method=smp"),
+        ("market.rho=0.5 market.risk_premium=2 horizon=9", "infinite for any horizon beyond"),
         ("progress=3", "progress must be true or false"),
     ],
 )

@@ -56,7 +56,8 @@ class Network(nn.Module):
             for layer, (weight, bias) in enumerate(self.layers):
                 hidden = torch.baddbmm(bias[rows], activation(hidden) if layer else hidden, weight[rows])
             return hidden.double()
-        inputs = join(self.clock(t).float(), features.float())
+        # Far outside its range a network is held level, or its tilt could drive the state further out still.
+        inputs = join(self.clock(t).float(), features.float().clamp(-10, 10))
         hidden = inputs.flatten(0, 1)
         for layer, (weight, bias) in enumerate(self.layers):
             hidden = torch.addmm(bias[0], activation(hidden) if layer else hidden, weight[0])

@@ -17,6 +17,7 @@ class Stream(enum.IntEnum):
     PILOT = 3
     CERTIFICATE = 4
     DISPLAY = 5
+    SCOUT = 6
 
 
 class Noise:

@@ -16,7 +16,7 @@ from dualfolio.problem import Problem
 from dualfolio.references import exact_value
 from dualfolio.settings import Settings
 from dualfolio.solution import Rule, Solution
-from dualfolio.training import Course, dashboard, quietly, train
+from dualfolio.training import Course, check_hardware, dashboard, quietly, train
 
 SHORTFALLS = {
     "gap": "the duality gap stayed open. Try a wider network (recipe.width), a larger recipe.batch or method=smp",
@@ -68,6 +68,7 @@ def run(
     report: bool = False,
 ) -> Solution:
     """Raises InputError before training starts, and RunFailed after writing the reason in result.json."""
+    check_hardware(settings.trainer)
     in_place = folder and resume and folder.resolve() == resume.resolve()
     if in_place and resume and is_solved(resume):
         return reopen(problem, settings, resume)

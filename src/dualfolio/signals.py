@@ -4,6 +4,7 @@ import contextlib
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from dualfolio.errors import Interrupted
 
@@ -12,10 +13,15 @@ def interrupt(number: int) -> None:
     raise Interrupted(number)
 
 
-@contextlib.contextmanager
-def on_signal(handler: Callable[[int], None] = interrupt) -> Iterator[None]:
+def catch_signals(handler: Callable[[int], object]) -> dict[signal.Signals, Any]:
+    """Returns the previous handlers. Only the main thread can have any."""
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, lambda received, _: handler(received)) for number in numbers}
+    return {number: signal.signal(number, lambda received, _: handler(received)) for number in numbers}
+
+
+@contextlib.contextmanager
+def on_signal(handler: Callable[[int], object] = interrupt) -> Iterator[None]:
+    previous = catch_signals(handler)
     try:
         yield
     finally:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
 from dualfolio import storage
@@ -20,7 +23,8 @@ from dualfolio.certificate import glance
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.methods.base import Method
 from dualfolio.problem import Problem
-from dualfolio.signals import on_signal
+from dualfolio.settings import Hardware
+from dualfolio.signals import catch_signals, on_signal
 
 CLOSED_GAP_BP = 0.002
 LOGGED_POINTS = 100
@@ -34,7 +38,7 @@ class Course(Callback):
     ) -> None:
         self.method, self.problem, self.folder, self.progress = method, problem, folder, progress
         self.history: list[dict[str, float]] = []
-        self.finished, self.seconds, self.signal = False, 0.0, 0
+        self.finished, self.seconds, self.signal = False, 0.0, torch.zeros((), dtype=torch.int64)
 
     def snapshot(self) -> dict[str, Any]:
         method = self.method
@@ -58,8 +62,13 @@ class Course(Callback):
         self.method.iteration, self.method.optimiser_states = saved["iteration"], saved["optimisers"]
         self.finished, self.seconds, self.history = saved["finished"], saved["seconds"], saved["history"]
 
+    def setup(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if trainer.world_size > 1:  # A rank is a process of its own.
+            torch.set_num_threads(self.method.settings.trainer.threads)
+            warnings.simplefilter("ignore")
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        torch.set_num_threads(self.method.settings.trainer.threads)
+        catch_signals(self.signal.fill_)  # Lightning's own handler would stop without saving, and with status 0.
         self.started = time.perf_counter() - self.seconds
         hidden = True if not trainer.is_global_zero else None if self.progress is None else not self.progress
         self.bar = tqdm(desc="Training", initial=self.method.iteration, leave=False, disable=hidden)
@@ -74,15 +83,15 @@ class Course(Callback):
             row = {name: float(value) for name, value in method.metrics.items()}
             if is_mark:
                 row |= self.measure(done)
-                self.finished = trainer.should_stop = trainer.strategy.broadcast(self.finished)
+                self.finished = trainer.strategy.broadcast(self.finished)
             self.history.append({"iteration": method.iteration, **row})
             if trainer.logger:
                 trainer.logger.log_metrics(row, method.iteration)
         self.seconds = time.perf_counter() - self.started
-        if (is_mark or self.signal) and self.folder and trainer.is_global_zero:
+        signalled = trainer.strategy.broadcast(int(self.signal))
+        trainer.should_stop = self.finished or bool(signalled)
+        if (is_mark or signalled) and self.folder and trainer.is_global_zero:
             storage.write_checkpoint(self.folder / storage.CHECKPOINT, self.snapshot())
-        if self.signal:
-            raise Interrupted(self.signal)
 
     def measure(self, done: int) -> dict[str, float]:
         """The policy's value and gap on a few paths. Also decides whether training is finished."""
@@ -134,18 +143,29 @@ def quietly(threads: int) -> Iterator[None]:
             log.setLevel(level)
 
 
+def check_hardware(hardware: Hardware) -> None:
+    if hardware.accelerator in ("gpu", "cuda") and torch.cuda.device_count() < hardware.devices:
+        found = torch.cuda.device_count()
+        raise InputError(
+            f"trainer.accelerator={hardware.accelerator} needs {hardware.devices} CUDA device(s), not {found}"
+        )
+
+
 def dashboard(folder: Path) -> TensorBoardLogger:
     return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
 
 
 def train(course: Course, logger: TensorBoardLogger | None = None) -> None:
     """Train to the end of the plan, and leave the method on the CPU in evaluation mode."""
-    method = course.method
+    method, hardware = course.method, course.method.settings.trainer
     if not course.finished:
-        hardware = method.settings.trainer
         trainer = Trainer(
-            accelerator=hardware.accelerator,
+            # Apple's GPUs have no float64, so "auto" means CUDA or the CPU.
+            accelerator="cuda" if hardware.accelerator != "cpu" and torch.cuda.is_available() else "cpu",
             devices=hardware.devices,
+            # Spawned ranks don't run the command line again, so DDP also works inside a sweep.
+            strategy="ddp_spawn_find_unused_parameters_true" if hardware.devices > 1 else "auto",
+            plugins=[LightningEnvironment()],  # A SLURM job is one run, not one rank of a larger one.
             max_epochs=1,
             logger=logger or False,
             callbacks=[course],
@@ -155,8 +175,24 @@ def train(course: Course, logger: TensorBoardLogger | None = None) -> None:
             enable_autolog_hparams=False,
         )
         data = BrownianData(method.settings, method.plan, method.horizon, method.noise, method.iteration)
-        with on_signal(lambda number: setattr(course, "signal", number)):
+        ranks = across_ranks(course) if hardware.devices > 1 else contextlib.nullcontext()
+        with on_signal(course.signal.fill_), ranks, contextlib.suppress(SIGTERMException):
             trainer.fit(method.train(), data)
         if course.signal:
-            raise Interrupted(course.signal)
+            raise Interrupted(int(course.signal))
     method.cpu().eval()
+
+
+@contextlib.contextmanager
+def across_ranks(course: Course) -> Iterator[None]:
+    """The ranks train copies of `course`. Their outcome comes back through the first one's checkpoint."""
+    with tempfile.TemporaryDirectory() as scratch:
+        course.folder = course.folder or Path(scratch)
+        course.signal.share_memory_()
+        try:
+            yield
+        except torch.multiprocessing.ProcessRaisedException as error:
+            if "RunFailed: " not in str(error):
+                raise
+            raise RunFailed(str(error).rpartition("RunFailed: ")[2].strip()) from None
+        course.restore(course.folder / storage.CHECKPOINT)

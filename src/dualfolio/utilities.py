@@ -46,6 +46,9 @@ class Utility(Part):
         """U′(x)."""
         return slope(self.value, wealth)
 
+    def log_marginal(self, wealth: Tensor) -> Tensor:
+        return self.marginal(wealth).log()
+
     def risk_aversion(self, wealth: Tensor) -> Tensor:
         """R(x) = −x U″(x) / U′(x)."""
         return -wealth * slope(self.marginal, wealth) / self.marginal(wealth)
@@ -105,6 +108,9 @@ class Crra(Utility):
 
     def marginal(self, wealth: Tensor) -> Tensor:
         return wealth ** (self.p - 1)
+
+    def log_marginal(self, wealth: Tensor) -> Tensor:
+        return (self.p - 1) * wealth.log()
 
     def risk_aversion(self, wealth: Tensor) -> Tensor:
         return wealth.new_full((), 1 - self.p)

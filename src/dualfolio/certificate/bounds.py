@@ -131,6 +131,7 @@ def certify(
             guide, width_bp = evidence, problem.basis_points(low, high)
             on_progress(evidence.paths, width_bp)
             if not wants_finer_grids(evidence) and (stopped := reason_to_stop(evidence, width_bp)):
+                evidence.look_aside(Noise(seed, Stream.SCOUT))
                 evidence.check()
                 return summarise(evidence, stopped)
         coarsest *= 2

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from dualfolio.certificate.sample import Ends, Sampler, Tally
 from dualfolio.errors import RunFailed
+from dualfolio.noise import Noise
 
 CONFIDENCE_Z = 2.576
 """Each end of the interval fails with probability 0.5%."""
 MIN_EFFECTIVE_PATHS = 50
+SCOUTS = 256
 ADVICE = (
     "Either the problem's value is infinite (try a shorter horizon, more risk aversion or a bounded constraint), "
     "or the policy is far from optimal (try more iterations or steps)."
@@ -52,6 +54,7 @@ class Evidence:
         self.sampler, self.problem, self.paths = sampler, sampler.problem, 0
         self.tallies: dict[str, Tally] = defaultdict(Tally)
         self.tails = {"lower": Tail(), "upper": Tail()}
+        self.unseen = 0.0
 
     def add(self, ends: Ends) -> None:
         self.paths += ends.wealth.shape[1]
@@ -59,6 +62,15 @@ class Evidence:
             self.tallies[name].add(samples)
         for tail, weights in zip(self.tails.values(), self.sampler.weights(ends), strict=True):
             tail.add(weights[-1])
+
+    def look_aside(self, noise: Noise) -> None:
+        """Find what the bounds owe to paths that the tilt never draws, such as the ruin of a doubling strategy.
+
+        No statistic of the tilted sample can show those. Untilted paths that would outweigh all of it can.
+        """
+        log_weights, sizes = self.sampler.scout(noise, SCOUTS)
+        limits = log_weights.new_tensor([[3 * float(tail.largest[0])] for tail in self.tails.values()]).log()
+        self.unseen = float(torch.where(log_weights <= limits, 0.0, sizes).mean(1).sum())
 
     def mean(self, bound: str) -> float:
         """Of "lower", "upper" or "gap". Extrapolation can push a vanishing gap below zero."""
@@ -79,7 +91,7 @@ class Evidence:
 
     def margin(self, bound: str) -> float:
         rounding = 16 * sys.float_info.epsilon * abs(self.mean("lower")) + 1e-11 * self.tails["lower"].tally.mean
-        return self.sampling_error(bound) + self.step_error(bound) + rounding
+        return self.sampling_error(bound) + self.step_error(bound) + self.unseen + rounding
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -104,6 +116,8 @@ class Evidence:
                     f"A few paths carry the {bound} bound: {self.paths} count as {tail.effective_paths:.0f}, "
                     f"and their tail index is {tail.index:.2f}. {ADVICE}"
                 )
+        if not self.unseen < 0.2 * self.tails["lower"].tally.mean:
+            raise RunFailed(f"Much of the value lies on paths that the tilted sample never reached. {ADVICE}")
         known = {"martingale": "the martingale part of XY"} | (
             {"ratio": "the likelihood ratio"} if self.sampler.ratio_is_light else {}
         )

@@ -65,6 +65,22 @@ class Sampler:
         variates = torch.stack(sums) if sums else wealth.new_zeros(*wealth.shape, 0)
         return Ends(wealth, log_price, log_ratio, forgone * self.problem.x0, variates)
 
+    def scout(self, noise: Noise, paths: int) -> tuple[Tensor, Tensor]:
+        """Untilted paths on the finest grid, for both bounds: (2, paths).
+
+        The first tensor is the log of the weight that each would have in a tilted sample. The second is the
+        most that it adds to the bound.
+        """
+        grid, utility = self.grids[-1], self.problem.utility
+        walk = Walk(grid, paths, tilt=False)
+        for _ in range(grid.steps):
+            walk.advance(noise.increments(1, paths, self.problem.market.noise, grid.dt).to(grid.times.device))
+        wealth, price = walk.wealth[0, :, 0], (walk.log_price[0, :, 0] + self.log_y[-1]).exp()
+        weights, sizes = [wealth * utility.marginal(wealth)], [utility.value(wealth) - self.zero]
+        weights.append(price * utility.demand(price) if self.has_dual else weights[0])
+        sizes.append(utility.conjugate(price) - self.zero if self.has_dual else sizes[0])
+        return torch.stack(weights).log() + walk.log_ratio[0, :, 0], torch.stack(sizes).abs() + torch.stack(weights)
+
     def fit(self, pilot: Ends) -> None:
         """Choose y, a zero for utility, and the variates' coefficients. Any choice leaves later samples unbiased."""
         utility = self.problem.utility

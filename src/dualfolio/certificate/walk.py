@@ -78,7 +78,10 @@ class Variates:
 
 
 class Walk:
-    """log X, log Y/y and the log likelihood ratio, each (1, paths, 1), under the tilt h = σᵀπ − λ."""
+    """log X/x₀, log Y/y, and the log likelihood ratio of the real measure to the tilted one: each (1, paths, 1).
+
+    Paths are drawn under the tilt h = σᵀπ − λ, unless `tilt` is False.
+    """
 
     def __init__(self, grid: Grid, paths: int, survey: Survey | None = None, tilt: bool = True) -> None:
         self.grid, self.tilted, self.step = grid, tilt, 0
@@ -99,13 +102,11 @@ class Walk:
             # XY loses exactly this much in expectation over the step: the second term of the gap.
             weight = (self.log_ratio + self.log_growth + self.log_price).exp()
             self.forgone = self.forgone - weight * torch.expm1(-dt * controls.slack)
-        increment = shock
-        if self.tilted:
-            tilt = controls.tilt
-            increment, tilt_risk = shock.add(tilt, alpha=dt), dot(tilt, shock)
-            self.log_ratio = self.log_ratio - tilt_risk.add(dot(tilt, tilt), alpha=dt / 2)
-            if self.variates:
-                self.variates.add(self.step, wealth, self.state, shock, [dot(controls.exposure, shock), tilt_risk])
+        tilt = controls.tilt
+        increment, tilt_risk = shock.add(tilt, alpha=dt) if self.tilted else shock, dot(tilt, shock)
+        self.log_ratio = self.log_ratio - tilt_risk.add(dot(tilt, tilt), alpha=dt / 2 if self.tilted else -dt / 2)
+        if self.variates:
+            self.variates.add(self.step, wealth, self.state, shock, [dot(controls.exposure, shock), tilt_risk])
         wealth_growth, price_growth = controls.growth(increment, dt)
         self.log_growth, self.log_price = self.log_growth + wealth_growth, self.log_price + price_growth
         self.state = grid.problem.market.step(grid.times[self.step : self.step + 1], dt, self.state, increment)

@@ -98,7 +98,7 @@ class Polytope(nn.Module):
         return multipliers
 
     def forward(self, point: Tensor, give: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """The point that is nearest in the metric 1/give, where give ≥ 1, and its multipliers. Both are (count, size)."""
+        """The nearest point in the metric 1/give, and its multipliers. `point` and `give` ≥ 1 are (count, size)."""
         if not len(self.rows):
             return point.clamp(self.lower, self.upper), None
         fixed = point.detach()

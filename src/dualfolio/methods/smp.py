@@ -74,7 +74,7 @@ class Smp(Method):
     def terminal(self, controls: Controls, increments: Tensor) -> tuple[Tensor, Tensor]:
         """X_T and Y_T/y, each (paths, 1)."""
         growths = controls.growth(increments, self.horizon / len(increments), self.recipe.log_steps)
-        wealth, price = (g.sum(0).exp() if self.recipe.log_steps else (1 + g).prod(0) for g in growths)
+        wealth, price = (g.sum(0).clamp(-600, 600).exp() if self.recipe.log_steps else (1 + g).prod(0) for g in growths)
         return self.problem.x0 * wealth, price
 
     def learn(self, increments: Tensor) -> dict[str, Tensor]:
@@ -84,8 +84,7 @@ class Smp(Method):
             return self.learn_as_published(moment, passes, rolled, increments)
         for controls in itertools.islice(passes, self.recipe.smp_updates):
             wealth, price = self.terminal(controls, increments)
-            miss = where_positive(lambda x: self.problem.utility.marginal(x).log(), wealth)
-            miss = miss - where_positive(torch.log, price)
+            miss = where_positive(self.problem.utility.log_marginal, wealth) - where_positive(torch.log, price)
             # The best log y is the mean of the miss, which leaves its variance to the network.
             loss, y_loss = miss.var(), (self.policy.log_y - miss.detach().mean()).square()
             self.descend(relative(loss) + y_loss, "bsde", "y")
