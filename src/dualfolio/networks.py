@@ -52,9 +52,13 @@ class Network(nn.Module):
             features = self.normalise(features, rows, step is None)
         activation = ACTIVATIONS[self.activation]
         if self.per_step:
-            hidden = features.float().expand(t.shape[0], -1, -1)
-            for layer, (weight, bias) in enumerate(self.layers):
-                hidden = torch.baddbmm(bias[rows], activation(hidden) if layer else hidden, weight[rows])
+            hidden, layers = features.float(), self.layers
+            if step is not None or not self.training:
+                layers = [(weight[rows], bias[rows]) for weight, bias in layers]
+            if step is None:
+                hidden = hidden.expand(t.shape[0], -1, -1)
+            for layer, (weight, bias) in enumerate(layers):
+                hidden = torch.baddbmm(bias, activation(hidden) if layer else hidden, weight)
             return hidden.double()
         # Far outside its range a network is held level, or its tilt could drive the state further out still.
         inputs = join(self.clock(t).float(), features.float().clamp(-10, 10))
@@ -71,11 +75,10 @@ class Network(nn.Module):
         if not self.training:
             variance = self.variance[rows]
             return ((features - self.mean[rows]) * (variance + 1e-12).rsqrt() * (variance > 1e-14)).clamp(-4, 4)
-        mean = features.mean(1, keepdim=True)
-        centred = features - mean
-        variance = centred.square().mean(1, keepdim=True)
-        if remember:
+        # With paths on the last axis this is layer normalisation, which is one fast operation.
+        scores, mean, inverse_deviation = torch.native_layer_norm(features.mT, features.shape[1:2], None, None, 1e-12)
+        if remember and torch.is_grad_enabled():
             momentum = 0.05 if self.mean.any() else 1.0
-            self.mean.lerp_(mean.detach(), momentum)
-            self.variance.lerp_(variance.detach(), momentum)
-        return centred * (variance + 1e-12).rsqrt()
+            self.mean.lerp_(mean.detach().mT, momentum)
+            self.variance.lerp_(inverse_deviation.detach().mT ** -2 - 1e-12, momentum)
+        return scores.mT

@@ -26,7 +26,7 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     product = left * right
     size = product.shape[-1]
     if size == 2:  # torch's reductions are slow over a short last axis.
-        return product[..., :1] + product[..., 1:]
+        return torch.add(*product.split_with_sizes([1, 1], -1))
     return product if size == 1 else product @ product.new_ones(size, 1)
 
 

@@ -8,6 +8,7 @@ from dualfolio.errors import InputError
 from dualfolio.settings import Settings
 
 MARKS_PER_ROUND = 12
+LOGS_PER_ROUND = 50
 MAX_ROUNDS = 4
 
 
@@ -59,6 +60,9 @@ class Plan:
         """Whether progress is measured and saved after this iteration."""
         _, index, length = self.locate(iteration)
         return (index + 1) * MARKS_PER_ROUND // length > index * MARKS_PER_ROUND // length
+
+    def is_logged(self, iteration: int) -> bool:
+        return self.is_mark(iteration) or iteration % max(1, self.locate(iteration)[2] // LOGS_PER_ROUND) == 0
 
     def ends_round(self, iteration: int) -> bool:
         _, index, length = self.locate(iteration)

@@ -27,7 +27,6 @@ from dualfolio.settings import Hardware
 from dualfolio.signals import catch_signals, on_signal
 
 CLOSED_GAP_BP = 0.002
-LOGGED_POINTS = 100
 
 
 class Course(Callback):
@@ -79,7 +78,7 @@ class Course(Callback):
         is_mark, (index, length) = plan.is_mark(done), plan.locate(done)[1:]
         self.bar.total = done - index + length
         self.bar.update()
-        if is_mark or done % max(1, length // LOGGED_POINTS) == 0:
+        if plan.is_logged(done):
             row = {name: float(value) for name, value in method.metrics.items()}
             if is_mark:
                 row |= self.measure(done)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dualfolio.control.problem import ControlProblem, Scales
+from dualfolio.control.problem import ControlProblem, Scales, Stepper
 from dualfolio.errors import InputError
 from dualfolio.parts import as_tensor, dot, join
 from dualfolio.policy import MAX_TILT, Dual, Moment
@@ -48,7 +48,7 @@ class PortfolioControl(ControlProblem):
         """The wealth that would go with this level at the horizon."""
         raise NotImplementedError
 
-    def rate_and_loading(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+    def rate_and_loading(self, t: Tensor, first: Tensor, factors: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     def level(self, x: Tensor) -> Tensor:
@@ -57,25 +57,31 @@ class PortfolioControl(ControlProblem):
     def state_at(self, level: Tensor, factors: Tensor) -> Tensor:
         return join(level.log() if self.in_logs else level, factors)
 
-    def moment(self, t: Tensor, x: Tensor) -> Moment:
+    def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The first coordinate, and the factors."""
+        return x.split_with_sizes([1, self.states - 1], -1)
+
+    def moment(self, t: Tensor, first: Tensor, factors: Tensor) -> Moment:
         """A homothetic utility needs no wealth."""
         utility, market = self.problem.utility, self.problem.market
-        wealth = torch.ones_like(t) if utility.homothetic else self.wealth_at(self.level(x).abs() + 1e-12)
-        return Moment.of(self.problem, t, 0.0, wealth, x[..., 1:] if market.factors else x[:, :1, 1:])
+        wealth = torch.ones_like(t) if utility.homothetic else self.wealth_at(self.level(first).abs() + 1e-12)
+        return Moment.of(self.problem, t, 0.0, wealth, factors if market.factors else factors[:, :1])
 
     def motion(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
-        market, (rate, loading) = self.problem.market, self.rate_and_loading(t, x, a)
+        market, (first, factors) = self.problem.market, self.split(x)
+        rate, loading = self.rate_and_loading(t, first, factors, a)
         if self.in_logs:
             rate = rate - dot(loading, loading) / 2
         else:
-            rate, loading = rate * x[..., :1], loading * x[..., :1]
-        drift, scale = market.dynamics(t, x[..., 1:])
+            rate, loading = rate * first, loading * first
+        drift, scale = market.dynamics(t, factors)
         rows = loading[..., None, :].expand(*x.shape[:-1], -1, -1), scale[..., None] * market.mixing
         diffusion = torch.cat([rows[0], rows[1].expand(*x.shape[:-1], -1, -1)], -2)
         return join(rate, drift).expand(x.shape), diffusion
 
     def step(self, t: Tensor, dt: float, x: Tensor, a: Tensor, shock: Tensor, tilt: bool) -> tuple[Tensor, Tensor]:
-        first, (rate, loading) = x[..., :1], self.rate_and_loading(t, x, a)
+        first, factors = self.split(x)
+        rate, loading = self.rate_and_loading(t, first, factors, a)
         if tilt and self.is_distorted:
             drift = self.orientation * self.curvature(self.orientation * first.detach()) * loading.detach()
             shock = shock.add(drift.clamp(-MAX_TILT, MAX_TILT), alpha=dt)
@@ -83,7 +89,7 @@ class PortfolioControl(ControlProblem):
         first = (
             first + growth.sub(dot(loading, loading), alpha=dt / 2) if self.in_logs else first.addcmul(first, growth)
         )
-        return torch.cat([first, self.problem.market.step(t, dt, x[..., 1:], shock)], -1), shock
+        return torch.cat([first, self.problem.market.step(t, dt, factors, shock)], -1), shock
 
     def gain(self, x: Tensor) -> Tensor:
         return (
@@ -116,16 +122,18 @@ class PortfolioControl(ControlProblem):
     def guess(self, t: Tensor, x: Tensor) -> Tensor:
         if not self.recipe.myopic_start:
             return super().guess(t, x)
-        anchor = self.survey.myopic.dual(self.moment(t, x.detach())).anchor
+        anchor = self.survey.myopic.dual(self.moment(t, *self.split(x.detach()))).anchor
         return nn.functional.pad(anchor, (0, self.controls - anchor.shape[-1]))
 
-    def control_unit(self, t: Tensor) -> Tensor | float:
-        """At the horizon the myopic portfolio is optimal."""
+    def propose(self, t: Tensor, guess: Tensor, output: Tensor) -> Tensor:
+        """At the horizon the myopic portfolio is optimal, so its correction fades."""
+        if not self.recipe.myopic_start:
+            return output
         clock = self.survey.clock
-        return clock.memory(t) * (0.3 / clock.longest_memory) if self.recipe.myopic_start else 1.0
+        return guess.addcmul(clock.memory(t), output, value=0.3 / clock.longest_memory)
 
     def stiffness(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.survey.myopic.stiffness(self.moment(t, x))
+        return self.survey.myopic.stiffness(self.moment(t, *self.split(x)))
 
     def speed(self) -> float:
         return self.survey.clock.speed
@@ -172,14 +180,27 @@ class PrimalProblem(PortfolioControl):
     def wealth_at(self, level: Tensor) -> Tensor:
         return level
 
+    def stepper(self, times: Tensor, shocks: Tensor, tilt: bool) -> Stepper:
+        """Euler steps are never tilted, so the market runs ahead, and leaves three operations for each step."""
+        if self.in_logs:
+            return super().stepper(times, shocks, tilt)
+        market, dt, rows = self.problem.market, self.horizon / len(shocks), shocks.split(1)
+        factors = [market.initial_state.expand(1, shocks.shape[1], -1)]
+        for t, shock in zip(times.split(1), rows, strict=False):
+            factors.append(market.step(t, dt, factors[-1], shock))
+        rate, excess, volatility = market.coefficients(times[:-1], torch.cat(factors[:-1]))
+        returns = (excess * dt + volatility.times(shocks[..., : market.assets])).split(1)
+        cash = (torch.ones_like(times[:-1]) + rate * dt).split(1)
+        return lambda i, x, a: (torch.cat([x[..., :1] * (cash[i] + dot(a, returns[i])), factors[i + 1]], -1), rows[i])
+
     def admit(self, t: Tensor, x: Tensor, proposal: Tensor) -> Tensor:
         if self.recipe.myopic_start and self.control_set.restricts:
             return self.control_set.nearest(proposal, self.stiffness(t, x.detach()))
         return self.control_set.project(proposal)
 
-    def rate_and_loading(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+    def rate_and_loading(self, t: Tensor, first: Tensor, factors: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
         market = self.problem.market
-        rate, excess, volatility = market.coefficients(t, x[..., 1:])
+        rate, excess, volatility = market.coefficients(t, factors)
         return dot(a, excess) + rate, nn.functional.pad(volatility.exposure(a), (0, market.noise - market.assets))
 
 
@@ -214,8 +235,8 @@ class DualProblem(PortfolioControl):
             untraded = -market.hedge(moment.t, moment.state, sensitivity)[..., market.assets :]
         return Dual(a[..., : market.assets], survey.myopic.stiffness(moment), untraded)
 
-    def rate_and_loading(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
-        moment = self.moment(t, x)
+    def rate_and_loading(self, t: Tensor, first: Tensor, factors: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+        moment = self.moment(t, first, factors)
         (rate, excess, volatility), (anchor, stiffness, untraded) = moment.market, self.dual(moment, a)
         rate = rate + torch.zeros_like(t)
         if self.problem.constraint.restricts:

@@ -8,11 +8,14 @@ from torch import Tensor, nn
 
 from dualfolio import checks
 from dualfolio.constraints import Constraint, Unconstrained
+from dualfolio.control.algebra import apply, hamiltonian
 from dualfolio.errors import InputError
 from dualfolio.noise import Noise, Stream
-from dualfolio.parts import as_tensor, constant, dot
+from dualfolio.parts import as_tensor, constant
 from dualfolio.problem import time_grid
 from dualfolio.survey import reversion_speed
+
+Stepper = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Scales(NamedTuple):
@@ -32,23 +35,6 @@ def pull_back(output: Tensor, x: Tensor, cotangent: Tensor) -> Tensor:
         return torch.zeros_like(x)
     keep = cotangent.requires_grad
     return torch.autograd.grad(output, x, cotangent, retain_graph=True, create_graph=keep, materialize_grads=True)[0]
-
-
-def hamiltonian(drift: Tensor, diffusion: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
-    """F = b·z + ½ tr(ΣΣᵀγ): (..., 1)."""
-    return dot(drift, z) + dot(diffusion.flatten(-2), product(gamma, diffusion).flatten(-2)) / 2
-
-
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """The matrix product. For a short inner axis, a sum of outer products is faster than torch's batched one."""
-    if left.shape[-1] > 2:
-        return left @ right
-    total = left[..., :1] * right[..., :1, :]
-    return total if left.shape[-1] == 1 else total.addcmul(left[..., 1:], right[..., 1:, :])
-
-
-def apply(matrix: Tensor, vector: Tensor) -> Tensor:
-    return dot(matrix, vector[..., None, :])[..., 0]
 
 
 class ControlProblem(nn.Module):
@@ -77,6 +63,7 @@ class ControlProblem(nn.Module):
         self.controls, self.noise = checks.integer("controls", controls), checks.integer("noise", noise)
         names = [f"control {i + 1}" for i in range(self.controls)]
         self.control_set = (Unconstrained() if control_set is None else control_set).for_assets(names)
+        self.no_control = constant(torch.zeros(1, 1, self.controls))
         self.sign = 1 if checks.flag("maximise", maximise) else -1
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
@@ -123,6 +110,11 @@ class ControlProblem(nn.Module):
         drift, diffusion = self.motion(t, x, a)
         return x + drift * dt + apply(diffusion, shock), shock
 
+    def stepper(self, times: Tensor, shocks: Tensor, tilt: bool) -> Stepper:
+        """`step` for one batch, as a function of the step's index, x and a. It may prepare for all steps at once."""
+        dt, ts, rows = self.horizon / len(shocks), times.split(1), shocks.split(1)
+        return lambda index, x, a: self.step(ts[index], dt, x, a, rows[index], tilt)
+
     def linearise(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Callable, Callable]:
         """b, Σ, and the two linear parts of D_x H: as a function of z, and as a function of q."""
         if type(self).hamiltonian_gradient is not ControlProblem.hamiltonian_gradient:
@@ -159,11 +151,11 @@ class ControlProblem(nn.Module):
 
     def guess(self, t: Tensor, x: Tensor) -> Tensor:
         """The control, before projection, that a network's zero output stands for."""
-        return x.new_zeros(1, 1, self.controls)
+        return self.no_control
 
-    def control_unit(self, t: Tensor) -> Tensor | float:
-        """The size of a correction to `guess`."""
-        return 1.0
+    def propose(self, t: Tensor, guess: Tensor, output: Tensor) -> Tensor:
+        """The control before projection, from the guess and a network's output."""
+        return output
 
     def stiffness(self, t: Tensor, x: Tensor) -> Tensor:
         """c: about the curvature of F in the control, and the metric of the projection."""

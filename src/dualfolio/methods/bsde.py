@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dualfolio.control import ControlProblem
-from dualfolio.control.problem import apply, hamiltonian, product
+from dualfolio.control.algebra import Recursion, apply, hamiltonian, paths_innermost, product, trace
 from dualfolio.methods.base import Method, relative
 from dualfolio.methods.controller import Controller, Paths
 from dualfolio.methods.value_model import ValueModel
@@ -56,7 +56,7 @@ class Bsde(Method):
     def frame(self, paths: Paths) -> Frame:
         t, x, dt = paths.times[:-1], paths.states[:-1], self.horizon / len(paths.increments)
         _, diffusion, through_drift, through_diffusion = self.control.linearise(t, x, paths.controls)
-        transitions = None
+        diffusion, transitions = paths_innermost(diffusion), None
         if self.recipe.shooting:
             identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
             transitions = identity - dt * torch.stack([through_drift(unit.expand(x.shape)) for unit in identity], -1)
@@ -68,22 +68,16 @@ class Bsde(Method):
         """ΔV = Z·ΣΔW, and the zero-mean ½ tr Γ(ΣΔW ΔWᵀΣᵀ − ΣΣᵀΔt)."""
         steps = dot(z, frame.shocks)
         if self.recipe.second_order:
-            steps = (
-                steps
-                + (dot(gamma_shocks, frame.shocks) - frame.dt * dot(q.flatten(-2), frame.diffusion.flatten(-2))) / 2
-            )
+            steps = steps + (dot(gamma_shocks, frame.shocks) - frame.dt * trace(frame.diffusion, q)) / 2
         return steps
 
     def shoot(self, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
         """V and Z at all steps + 1 times, run forward from V₀ and Z₀, and Γ. Given Γ, Z's recursion is linear."""
         assert frame.transitions is not None
-        gamma = self.values.hessian(frame.paths.times[:-1], frame.paths.states[:-1])
+        gamma = paths_innermost(self.values.hessian(frame.paths.times[:-1], frame.paths.states[:-1]))
         q, gamma_shocks = product(gamma, frame.diffusion), apply(gamma, frame.shocks)
         forcing = gamma_shocks.sub(frame.through_diffusion(q), alpha=frame.dt)
-        columns = [self.values.start[0, :, 1:, None].expand(forcing.shape[1], -1, 1)]
-        for force, transition in zip(forcing[..., None].unbind(), frame.transitions.unbind(), strict=True):
-            columns.append(torch.baddbmm(force, transition, columns[-1]))
-        z = torch.stack(columns)[..., 0]
+        z = Recursion.apply(self.values.start[..., 1:].expand_as(forcing[:1]), forcing, frame.transitions)
         steps = self.value_steps(frame, z[:-1], gamma_shocks, q)
         return self.values.start[..., :1] + running_sum(steps), z, gamma
 
@@ -92,7 +86,7 @@ class Bsde(Method):
         if self.recipe.shooting:
             return self.shoot(frame)
         v, z, gamma = self.values(frame.paths.times[:-1], frame.paths.states[:-1])
-        return torch.cat([v, frame.final_v]), torch.cat([z, frame.final_z]), gamma
+        return torch.cat([v, frame.final_v]), torch.cat([z, frame.final_z]), paths_innermost(gamma)
 
     def residuals(self, frame: Frame, v: Tensor, z: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """By how much the networks' V and Z miss their equations in each step."""
@@ -161,11 +155,14 @@ class Bsde(Method):
             ):  # Shooting takes the new Γ, as published. Networks for V and Z change too little to matter.
                 processes = self.processes(frame) if recipe.shooting else (v.detach(), z.detach(), gamma.detach())
             self.descend(self.control_loss(paths, *processes), "control")
+        metrics = self.learn_origin(paths, processes[1])
+        if not self.plan.is_logged(self.iteration):
+            return {}
         gradients = [p.grad for p in self.controller.network.parameters() if p.grad is not None]
-        metrics = {"loss/bsde": loss, "control/gradient_norm": torch.nn.utils.get_total_norm(gradients)}
-        return {**metrics, **self.learn_origin(paths, processes[0], processes[1]), "V0": self.initial_value()}
+        norm = torch.nn.utils.get_total_norm(gradients)
+        return {"loss/bsde": loss, "control/gradient_norm": norm, "V0": self.initial_value(), **metrics}
 
-    def learn_origin(self, paths: Paths, v: Tensor, z: Tensor) -> dict[str, Tensor]:
+    def learn_origin(self, paths: Paths, z: Tensor) -> dict[str, Tensor]:
         """For a problem that also chooses its initial state."""
         return {}
 

@@ -45,7 +45,7 @@ class BsdePolicy(Policy):
         x = control.state_at(control.survey.shadow_price(moment, control.log_y.detach().exp()), moment.state)
         implied = self.implied(moment, x)
         weights = control.problem.constraint.nearest(implied.anchor, implied.stiffness)
-        return Decision(weights, control.dual(control.moment(moment.t, x), controller(moment.t, x)[2]))
+        return Decision(weights, control.dual(control.moment(moment.t, *control.split(x)), controller(moment.t, x)[2]))
 
 
 def plan_2bsde(problem: Problem, settings: Settings) -> Plan:
@@ -79,7 +79,7 @@ class BsdeDual(Bsde):
         optimiser = follower(log_y) if self.control.is_distorted else self.optimiser([log_y], self.recipe.learning_rate)
         return {**super().groups(), "y": optimiser}
 
-    def learn_origin(self, paths: Paths, v: Tensor, z: Tensor) -> dict[str, Tensor]:
+    def learn_origin(self, paths: Paths, z: Tensor) -> dict[str, Tensor]:
         dual, problem = self.control, self.control.problem
         y = dual.log_y.exp()
         if dual.is_distorted:  # The minimum is where the wealth −ũ_y is x₀, and log wealth has slope −1/R in log y.

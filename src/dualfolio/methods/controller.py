@@ -1,5 +1,6 @@
 """A feedback control for a control problem, as a network, and the paths that it leads to."""
 
+import contextlib
 from typing import NamedTuple
 
 import torch
@@ -57,7 +58,7 @@ class Controller(nn.Module):
         """The guess, the proposal and the control. Under a penalty, training leaves the proposal unprojected."""
         problem = self.problem
         guess = problem.guess(t, x) if guess is None else guess
-        proposal = guess + problem.control_unit(t) * self.network(t, self.features(x), step)
+        proposal = problem.propose(t, guess, self.network.forward(t, self.features(x), step))
         if (self.recipe.penalty and self.training) or not problem.control_set.restricts:
             return guess, proposal, proposal
         if not (self.recipe.pull_back and proposal.requires_grad):
@@ -82,19 +83,18 @@ class Controller(nn.Module):
     def roll_out(self, shocks: Tensor, tilt: bool) -> Paths:
         """Step the state forward from ΔW (steps, paths, noise)."""
         problem, steps = self.problem, len(shocks)
-        dt, times = problem.horizon / steps, time_grid(problem.horizon, steps, shocks)
+        times = time_grid(problem.horizon, steps, shocks)
         states, rows = [problem.origin().expand(1, shocks.shape[1], -1)], []
-        # A control that sees no state is found for all steps at once.
-        planned = (
-            None
-            if self.observed
-            else [part.expand(steps, 1, -1) for part in self(times[:-1], states[0][:, :1].expand(steps, 1, -1))]
-        )
-        for step, (t, shock) in enumerate(zip(times.split(1), shocks.split(1), strict=False)):
-            chosen = [part[step : step + 1] for part in planned] if planned else self(t, states[-1], step)
-            state, increment = problem.step(t, dt, states[-1], chosen[2], shock, tilt)
-            states.append(state)
-            rows.append((*chosen, increment))
+        planned = None
+        if not self.observed:  # A control that sees no state is found for all steps at once.
+            planned = [part.expand(steps, 1, -1) for part in self(times[:-1], states[0][:, :1].expand(steps, 1, -1))]
+        with contextlib.nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+            advance = problem.stepper(times, shocks, tilt)
+            for step, t in enumerate(times[:-1].split(1)):
+                chosen = [part[step : step + 1] for part in planned] if planned else self.forward(t, states[-1], step)
+                state, increment = advance(step, states[-1], chosen[2])
+                states.append(state)
+                rows.append((*chosen, increment))
         return Paths(times, torch.cat(states), *(torch.cat(column) for column in zip(*rows, strict=True)))
 
 

@@ -30,7 +30,7 @@ class ValueModel(nn.Module):
     def outputs(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The network's parts of V, Z and Γ, in the problem's units."""
         controller, first, size = self.controller, self.controller.problem.first_observed, self.controller.observed
-        v, z, gamma = self.network(t, controller.features(x)).split(self.sizes, -1)
+        v, z, gamma = self.network(t, controller.features(x)).split_with_sizes(self.sizes, -1)
         gamma = gamma.reshape(*gamma.shape[:-1], size, size)
         if self.recipe.scaled:
             spread = controller.spread[first:]
