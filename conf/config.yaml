@@ -5,6 +5,7 @@ defaults:
   - constraint: none
   - method: smp
   - recipe: tuned
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -31,6 +32,7 @@ audit: null  # fixed weights to compare with the optimum: a list, or {name: weig
 report: true  # write report.html
 export: false  # write policy.pt2, which runs with torch alone
 progress: null  # null shows the bar on a terminal only
+table: null  # set by an experiment
 
 hydra:
   run:

@@ -18,6 +18,7 @@ LAYERS = [
     "references",
     "data report",
     "record training control_api export solution auditing outputs runner api",
+    "experiments",
     "cli",
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}

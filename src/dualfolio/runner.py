@@ -113,6 +113,7 @@ def evaluate(course: Course, rule: Rule, reference: float | None) -> dict[str, A
             bar.update(paths - bar.n)
 
         bounds = certify(problem, rule.policy, steps, settings.seed, settings.tolerance_bp, settings.certificate, show)
+    sure = problem.utility.certainty_equivalent(bounds.value)
     with torch.no_grad():
         own = method.own_figures()
     return {
@@ -121,7 +122,8 @@ def evaluate(course: Course, rule: Rule, reference: float | None) -> dict[str, A
         "lower": bounds.lower,
         "upper": bounds.upper,
         "gap_bp": bounds.gap_bp,
-        "certainty_equivalent": problem.utility.certainty_equivalent(bounds.value),
+        "certainty_equivalent": sure,
+        "value_per_bp": 1e-4 * problem.horizon * sure * problem.utility.at(sure)[1],
         "method_value": bounds.value,
         **{name: figure if math.isfinite(figure) else None for name, figure in own.items()},
         "assets": problem.market.names,

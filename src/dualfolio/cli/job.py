@@ -22,7 +22,7 @@ from dualfolio.settings import Settings
 
 PROBLEM_KEYS = (*record.HOMES, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
-OUTPUT_KEYS = ("resume", "progress", "report", "export", "audit")
+OUTPUT_KEYS = ("resume", "progress", "report", "export", "audit", "table")
 FILES = (storage.RESULT, storage.REPORT, storage.EXPORT)
 
 
@@ -66,7 +66,8 @@ def read_job(values: dict[str, Any], overrides: list[str], resume: Path | None) 
     return record.rebuild(stored, parts) if resume else Problem(**parts), settings
 
 
-def solve(config: DictConfig, folder: Path, in_sweep: bool) -> None:
+def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any]) -> None:
+    """Fills in `facts`, which a sweep's table needs beside the result."""
     hydra = HydraConfig.get()
     # A user's own classes may sit in the working folder or beside their YAML files.
     sys.path += [
@@ -77,15 +78,20 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool) -> None:
     resume = Path(str(values["resume"])) if values.get("resume") else None
     problem, settings = read_job(values, list(hydra.overrides.task), resume)
     progress = None if values["progress"] is None else checks.flag("progress", values["progress"])
+    if values["table"]:
+        facts["labels"] = [OmegaConf.select(config, key) for key in values["table"].get("keys", ())]
+        facts["shown"] = {"recipe_name": settings.recipe.name, "x0": problem.x0}
     if in_sweep and resume is None and (folder / storage.RECORD).exists():
         resume = folder
 
     report, export = checks.flag("report", values["report"]), checks.flag("export", values["export"])
     audited = None if values["audit"] is None else checks.weights("audit", values["audit"], problem.market.names)
 
-    from dualfolio import auditing, runner  # Lightning is slow to import, so the checks come first.
+    from dualfolio import auditing, references, runner  # Lightning is slow to import, so the checks come first.
 
     solution = runner.run(problem, settings, folder, resume, progress, report)
+    if values["table"]:
+        facts["cash"] = references.cash_value(problem)
     if export:
         solution.export(folder / storage.EXPORT)
     if audited is not None:
@@ -106,9 +112,9 @@ def shown(folder: Path) -> Path:
 def execute(config: DictConfig, sweep_id: str) -> None:
     hydra = HydraConfig.get()
     folder, in_sweep = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
-    status, reason = 0, None
+    status, reason, facts = 0, None, dict[str, Any](labels=[], shown={}, cash=None)
     try:
-        solve(config, folder, in_sweep)
+        solve(config, folder, in_sweep, facts)
     except Interrupted as stop:
         if (folder / storage.RECORD).exists():
             how = "run the sweep again with the same hydra.sweep.dir" if in_sweep else f"use resume={shown(folder)}"
@@ -127,4 +133,4 @@ def execute(config: DictConfig, sweep_id: str) -> None:
         if not (folder / storage.RESULT).exists():
             storage.write_json(folder / storage.RESULT, {"status": "failed", "reason": reason})
     if in_sweep:
-        sweep.leave_outcome(sweep_id, folder, status, reason)
+        sweep.leave_outcome(sweep_id, folder, status, reason, facts)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from dualfolio import storage
 from dualfolio.report.summary import printable
@@ -21,11 +21,11 @@ class Watcher(Callback):
         self.sweeps.append(config)
 
 
-def leave_outcome(sweep_id: str, folder: Path, status: int, reason: str | None) -> None:
+def leave_outcome(sweep_id: str, folder: Path, status: int, reason: str | None, facts: dict[str, Any]) -> None:
     hydra = HydraConfig.get()
     outcomes, overrides = Path(hydra.runtime.cwd, hydra.sweep.dir, f".{sweep_id}"), list(hydra.overrides.task)
     outcomes.mkdir(exist_ok=True)
-    outcome = {"folder": str(folder), "overrides": overrides, "exit_status": status, "reason": reason}
+    outcome = {"folder": str(folder), "overrides": overrides, "exit_status": status, "reason": reason, "facts": facts}
     storage.write_json(outcomes / f"{int(hydra.job.num):09}.json", outcome)
     print(printable(f"#{hydra.job.num} {' '.join(overrides)}: {f'failed. {reason}' if status else 'ok'}"), flush=True)
 
@@ -34,11 +34,13 @@ def conclude(sweep_id: str) -> int:
     """Write the sweep's tables, if this was a sweep. Returns the worst exit status among its jobs."""
     if not Watcher.sweeps:
         return 0
-    from dualfolio.report.tables import write_tables
+    from dualfolio.experiments.summary import summarise
 
-    folder = Path(Watcher.sweeps.pop().hydra.sweep.dir)
+    config = Watcher.sweeps.pop()
+    folder, table = Path(config.hydra.sweep.dir), config.get("table")
+    table = table and OmegaConf.to_container(table, resolve=True)
     outcomes = [storage.read(path) for path in sorted((folder / f".{sweep_id}").glob("*.json"))]
-    print(printable(write_tables(folder, outcomes)))
+    print(printable(summarise(folder, outcomes, table)))
     print(printable(f"Files: {folder}"))
     shutil.rmtree(folder / f".{sweep_id}", ignore_errors=True)
     return max((outcome["exit_status"] for outcome in outcomes), default=0)

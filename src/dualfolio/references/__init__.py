@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
-from dualfolio.markets import Factors, Heston, KimOmberg, Vasicek
+from dualfolio.markets import Factors, Heston, KimOmberg, PathDependent, Vasicek
 from dualfolio.problem import Problem
-from dualfolio.references import merton, riccati
+from dualfolio.references import merton, path_dependent, riccati
 from dualfolio.utilities import Crra, Log, NonHara, Power
 
 
@@ -31,6 +31,11 @@ def log_growth(problem: Problem, p: float) -> float | None:
         return None
     if type(market) is Heston:
         return riccati.heston(market, p, bounds, problem.horizon)
+    if type(market) is PathDependent and abs(p) > 1e-3 and np.isinf(bounds[1]).all() and market.assets <= 20:
+        # With p > 0 and a positive premium, both the myopic demand and the hedge are long, so π ≥ 0 doesn't bind.
+        long = p > 0 and bool((market.drift > market.rate).all() and (market.low <= market.high).all())
+        if np.isinf(bounds[0]).all() or (long and (bounds[0] <= 0).all()):
+            return path_dependent.log_growth(market, p, problem.horizon) if market.step_multiple <= 400 else None
     if type(market) is Vasicek:
         return riccati.vasicek(market, p, bounds, problem.horizon)
     if isinstance(market, KimOmberg | Factors) and type(market) in (KimOmberg, Factors) and np.isinf(bounds).all():
@@ -49,3 +54,11 @@ def exact_value(problem: Problem) -> float | None:
             growth = log_growth(problem, utility.p)
             value = None if growth is None else utility.at(problem.x0 * math.exp(growth))[0]
     return value if value is not None and math.isfinite(value) else None
+
+
+def cash_value(problem: Problem) -> float | None:
+    """The expected utility of holding no stocks, if it is known."""
+    market = problem.market
+    if isinstance(rate := getattr(market, "rate", None), float):
+        return problem.utility.at(problem.x0 * math.exp(rate * problem.horizon))[0]
+    return exact_value(Problem(market, problem.utility, Box(0, 0), problem.horizon, problem.x0))

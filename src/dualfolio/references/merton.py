@@ -1,6 +1,7 @@
 """Exact values where the coefficients depend on time alone."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,12 +42,21 @@ def merton(problem: Problem, p: float) -> float | None:
     return None if parts is None else sum(parts)
 
 
-def non_hara(problem: Problem) -> float | None:
-    """The value under a cone, where the best dual control doesn't depend on the utility."""
+def non_hara_along(problem: Problem, t: Any, wealth: Any) -> tuple[Any, Any] | None:
+    """The value and marginal value under a cone, where the best dual control doesn't depend on the utility.
+
+    For t > 0 the coefficients must be constant.
+    """
     parts = integrals(problem, 1.0)
     if parts is None:
         return None
-    interest, sharpe_squared = parts[0], 2 * parts[1]
-    cubic, linear = math.exp(3 * interest + 6 * sharpe_squared), math.exp(interest + sharpe_squared)
-    y = math.sqrt((linear + math.sqrt(linear**2 + 4 * problem.x0 * cubic)) / (2 * problem.x0))
-    return cubic / (3 * y**3) + linear / y + problem.x0 * y
+    interest, sharpe_squared = (total * (1 - t / problem.horizon) for total in (parts[0], 2 * parts[1]))
+    with np.errstate(all="ignore"):
+        cubic, linear = np.exp(3 * interest + 6 * sharpe_squared), np.exp(interest + sharpe_squared)
+        y = np.sqrt((linear + np.sqrt(linear**2 + 4 * wealth * cubic)) / (2 * wealth))
+        return cubic / (3 * y**3) + linear / y + wealth * y, y
+
+
+def non_hara(problem: Problem) -> float | None:
+    found = non_hara_along(problem, 0.0, problem.x0)
+    return None if found is None else float(found[0])

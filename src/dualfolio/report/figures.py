@@ -45,7 +45,9 @@ def decades(axes: Axes, which: str) -> None:
     getattr(axes, f"set_{which}scale")("log")
     low, high = sorted(axis.get_view_interval())
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+    axis.set_minor_formatter(
+        lambda x, _: f"{x:g}" if high < 3 * low or (high < 40 * low and f"{x:e}"[0] in "25") else ""
+    )
 
 
 def weights_picture(label: str, x: np.ndarray, best: np.ndarray, myopic: np.ndarray, shown: dict[int, str]) -> bytes:

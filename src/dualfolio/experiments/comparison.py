@@ -1,0 +1,50 @@
+"""An experiment's rows beside the paper's printed figures."""
+
+from typing import Any
+
+import numpy as np
+
+Row = dict[str, Any]
+
+
+def with_paper(row: Row, labels: list[Any], table: dict[str, Any]) -> Row:
+    """The printed figures for the row whose keys have the values `labels`."""
+    size = len(labels)
+    found = next((printed[size:] for printed in table.get("rows", ()) if labels and printed[:size] == labels), None)
+    paper = dict(zip(table["printed"], found, strict=True)) if found else {}
+    exact = row.get("exact")
+    if paper and exact is not None:
+        if table.get("same_problem"):  # Of two bounds, the paper is credited with the nearer one.
+            error = min(abs(paper[key] - exact) for key in ("value", "low", "high") if key in paper)
+        else:
+            error = paper["error_percent"] / 100 * abs(exact)
+        paper["error_bp"] = error / row["value_per_bp"]
+    return {**row, **{f"paper_{key}": value for key, value in paper.items()}}
+
+
+def series(rows: list[Row], varied: list[str], against: str | None = None) -> dict[str, list[Row]]:
+    """The solved rows, grouped by every varied key but `against`."""
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        if row["status"] == "ok":
+            label = ", ".join(f"{key.rpartition('.')[2]} {row[key]}" for key in varied if key != against)
+            groups.setdefault(label.replace("method ", ""), []).append(row)
+    return groups
+
+
+def fitted_orders(rows: list[Row], varied: list[str], against: str) -> list[Row]:
+    """Slopes, in logs, of the error of `method_value` and of the training time."""
+    return [
+        {
+            "series": label,
+            **{
+                f"order of {name} in {against}": round(
+                    float(np.polyfit(np.log(x), np.log(np.abs(y) + 1e-300), 1)[0]), 2
+                )
+                for name, key in (("error", "method_error_percent"), ("time", "train_seconds"))
+                for x, y in [([float(row[against]) for row in group], [row[key] for row in group])]
+            },
+        }
+        for label, group in series(rows, varied, against).items()
+        if against in varied and len(group) > 1 and all(row["exact"] is not None for row in group)
+    ]
