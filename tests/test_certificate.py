@@ -108,3 +108,29 @@ def test_a_doubling_strategy_whose_ruin_the_tilt_hides_is_caught():
 
     with pytest.raises(df.RunFailed, match="never reached"):
         certify(posed, Doubling(), 32, sampling=Sampling(paths=1024))
+
+
+def test_parts_that_would_break_the_upper_bound_are_refused():
+    class Convex(df.Utility):
+        def value(self, wealth):
+            return wealth**2
+
+    class Rescaled(df.Constraint):
+        def project(self, point):
+            long = point.clamp(min=0)
+            return long / long.sum(-1, keepdim=True).clamp(min=1)
+
+    with pytest.raises(df.InputError, match="concave"):
+        problem(df.Heston(), Convex())
+    with pytest.raises(df.InputError, match="nearest point"):
+        problem(binding_market(), constraint=Rescaled())
+
+
+def test_a_subclass_with_moving_coefficients_gets_its_time_step_error():
+    class Fading(df.BlackScholes):
+        def coefficients(self, t, state):
+            return df.Coefficients(self.rate, self.excess * (1 - t), self.volatility)
+
+    posed = problem(Fading(), df.Log())
+    low, high = certify(posed, Myopic(posed), 4).interval
+    assert low < 0.03 + 0.02 / 3 < high < low + 1e-4

@@ -12,7 +12,6 @@ from helpers import QUICK, QUICK_WORDS, ROOT, result_in
 
 import dualfolio as df
 from dualfolio import storage
-from dualfolio.errors import Interrupted
 from dualfolio.settings import METHODS
 
 STORED = Path(__file__).parent / "stored" / "format-1"
@@ -56,7 +55,7 @@ def test_every_method_resumes_to_the_same_numbers(tmp_path, monkeypatch, method,
 
     whole = df.solve(market, df.NonHara(), horizon=0.2, **options)
     monkeypatch.setattr(storage, "write_checkpoint", write_and_stop)
-    with pytest.raises(Interrupted):
+    with pytest.raises(SystemExit, match="143"):
         df.solve(market, df.NonHara(), horizon=0.2, folder=tmp_path, **options)
     assert saves == [2, 4, 6, 8, 10, 11]
     assert numbers(df.solve(market, df.NonHara(), horizon=0.2, resume=tmp_path, **options).result) == numbers(

@@ -10,12 +10,14 @@ from dualfolio.constraints import Constraint, Unconstrained
 from dualfolio.markets import Market
 from dualfolio.problem import Problem
 from dualfolio.settings import Settings
+from dualfolio.signals import as_python_would
 from dualfolio.solution import Solution
 from dualfolio.utilities import Power, Utility
 
 Folder = str | os.PathLike[str]
 
 
+@as_python_would()
 def solve(
     market: Market,
     utility: Utility | None = None,

@@ -15,6 +15,7 @@ from dualfolio.noise import Noise, Stream
 from dualfolio.parts import as_tensor
 from dualfolio.plan import Plan, default_steps
 from dualfolio.settings import Settings
+from dualfolio.signals import as_python_would
 from dualfolio.training import Course, quietly, train
 
 
@@ -44,6 +45,7 @@ class ControlSolution:
         return processes(self._method, paths, seed)
 
 
+@as_python_would()
 def solve_control(
     problem: ControlProblem,
     *,
@@ -53,6 +55,7 @@ def solve_control(
     seed: int = 0,
     progress: bool = False,
 ) -> ControlSolution:
+    """Train the deep controlled 2BSDE on `problem`. The settings are those of `solve`."""
     settings = Settings.read({"recipe": recipe, "steps": steps, "iterations": iterations, "seed": seed})
     problem.check_shapes()
     steps = settings.steps or default_steps(settings, problem.horizon, problem.speed())

@@ -8,6 +8,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from dualfolio import record
 from dualfolio.solution import Rule, Solution
+from dualfolio.storage import FORMAT
 from dualfolio.survey import survey_of
 
 
@@ -41,7 +42,7 @@ def log_outcome(solution: Solution, logger: TensorBoardLogger) -> None:
     """Hyperparameters beside the final figures, so that TensorBoard can compare a sweep."""
     figures = {"value": solution.value, "gap_bp": solution.gap_bp, "width_bp": solution.certificate["width_bp"]}
     logger.log_hyperparams(
-        {key: value for key, value in choices_of(solution).items() if not isinstance(value, list)},
+        {"format": FORMAT} | {key: value for key, value in choices_of(solution).items() if not isinstance(value, list)},
         {f"final/{key}": value for key, value in (figures | solution.seconds).items() if value is not None},
         solution.course.method.iteration,
     )

@@ -33,6 +33,8 @@ class Problem(nn.Module):
         self.market = market.for_horizon(self.horizon)
         self.utility = utility
         self.constraint = constraint.for_assets(market.names)
+        self.utility.check_concave(self.x0)
+        self.constraint.check_projection(market.assets)
 
     @property
     def is_static(self) -> bool:

@@ -13,6 +13,15 @@ def interrupt(number: int) -> None:
     raise Interrupted(number)
 
 
+@contextlib.contextmanager
+def as_python_would() -> Iterator[None]:
+    """For callers in Python: Ctrl-C ends in KeyboardInterrupt, and SIGTERM in SystemExit."""
+    try:
+        yield
+    except Interrupted as stop:
+        raise KeyboardInterrupt if stop.exit_status == 128 + signal.SIGINT else SystemExit(stop.exit_status) from None
+
+
 def catch_signals(handler: Callable[[int], object]) -> dict[signal.Signals, Any]:
     """Returns the previous handlers. Only the main thread can have any."""
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()

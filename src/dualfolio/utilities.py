@@ -88,6 +88,15 @@ class Utility(Part):
             low, high = float(grid[max(below - 1, 0)]), float(grid[min(below, 512)])
         return math.exp(low)
 
+    def check_concave(self, x0: float) -> None:
+        """The upper bound holds only for a concave utility."""
+        wealth = x0 * torch.logspace(-1, 1, 21, dtype=torch.float64)
+        marginal = self.marginal(wealth)
+        if not (self.value(wealth).isfinite().all() and marginal.isfinite().all() and marginal.min() > 0):
+            raise InputError(f"utility must be finite and increasing in float64 for wealth near x0 = {x0:g}")
+        if not (marginal.diff() < 0).all():
+            raise InputError(f"utility must be strictly concave, and is not for wealth near x0 = {x0:g}")
+
     def at(self, wealth: float) -> tuple[float, float, float]:
         """U, U′ and R at one wealth."""
         point = as_tensor(wealth)

@@ -95,8 +95,10 @@ def certify(
     """Bound the optimal value with any policy, on grids finer than `steps`. Raises RunFailed if a check fails."""
     market, survey = problem.market, survey_of(problem, policy, steps)
     target = tolerance_bp or DEFAULT_WIDTH_BP
-    budget = BUDGET * sampling.effort * (8 if tolerance_bp else 1) / survey.myopic.cost
-    batch = 2 * max(256, min(2048, 2**17 // market.noise, int(2**15 / survey.myopic.cost)))
+    # Controls that depend on time alone are settled once, which leaves little but the random numbers.
+    cost = 0.3 + market.noise / 60 if problem.is_static and not policy.uses_wealth else survey.myopic.cost
+    budget = BUDGET * sampling.effort * (8 if tolerance_bp else 1) / cost
+    batch = 2 * max(256, min(2048, 2**17 // market.noise, int(2**15 / cost)))
     coarsest = math.ceil((sampling.steps or steps) / market.step_multiple) * market.step_multiple
     # On an exact grid both bounds hold as they are. Weights that follow wealth still need extrapolating, since
     # holding them for a step leaves a gap, and so does a strategy whose own value is wanted.

@@ -8,6 +8,9 @@ from dualfolio.policy import Controls, Moment, Policy, settle
 from dualfolio.problem import Problem
 from dualfolio.survey import Survey
 
+MOST_FACTORS = 16
+"""With more, their control variates would be too many to fit on a pilot sample."""
+
 
 class Grid:
     """A policy on `steps` equal steps. Controls that depend on time alone are settled once for all paths."""
@@ -38,7 +41,8 @@ class Variates:
     def __init__(self, survey: Survey, grid: Grid) -> None:
         self.survey, self.grid, self.market = survey, grid, grid.problem.market
         self.memory = (survey.clock.memory(grid.times + grid.dt) / survey.clock.longest_memory).flatten().tolist()
-        factors, mixing = self.market.factors, self.market.mixing
+        factors = self.market.factors if self.market.factors <= MOST_FACTORS else 0
+        mixing = self.market.mixing[:factors]
         every_pair = torch.triu_indices(factors, factors, device=mixing.device)
         self.pairs = every_pair if factors <= 6 else every_pair[:, every_pair[0] == every_pair[1]]
         self.covariances = (mixing @ mixing.T)[self.pairs[0], self.pairs[1], None] * grid.dt
@@ -54,7 +58,7 @@ class Variates:
         """`shock` is the untilted ΔW, and `risks` its inner products with the portfolio and with the tilt."""
         size, memory, shocks = self.survey.size, self.memory[step], [risk[0].T for risk in risks]
         basis = [shock.new_tensor([[1.0], [memory], [memory**2]])]
-        if 0 < self.market.factors <= 16:
+        if 0 < self.market.factors <= MOST_FACTORS:
             scale = self.market.dynamics(self.grid.times[step : step + 1], state)[1] / self.survey.state_spread
             scale, mixed, (left, right) = (
                 scale.reshape(-1, state.shape[-1]).T,

@@ -37,8 +37,8 @@ def conclude(sweep_id: str) -> int:
     from dualfolio.experiments.summary import summarise
 
     config = Watcher.sweeps.pop()
-    folder, table = Path(config.hydra.sweep.dir), config.get("table")
-    table = table and OmegaConf.to_container(table, resolve=True)
+    folder = Path(config.hydra.sweep.dir)
+    table: Any = OmegaConf.to_container(config.table, resolve=True) if config.get("table") else None
     outcomes = [storage.read(path) for path in sorted((folder / f".{sweep_id}").glob("*.json"))]
     print(printable(summarise(folder, outcomes, table)))
     print(printable(f"Files: {folder}"))

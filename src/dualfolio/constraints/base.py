@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Self
 
+import torch
 from torch import Tensor
 
-from dualfolio.parts import Part
+from dualfolio.errors import InputError
+from dualfolio.parts import Part, dot
 
 
 class Constraint(Part):
@@ -40,6 +42,18 @@ class Constraint(Part):
     def for_assets(self, names: list[str]) -> Self:
         """This constraint, checked and shaped for a market's assets."""
         return self
+
+    def check_projection(self, assets: int) -> None:
+        """The upper bound holds only if `project` finds a convex set's nearest point, not just some point of it."""
+        draws = torch.randn(4, 8, assets, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        points = (draws * torch.tensor([0.1, 0.5, 2, 10])[:, None, None]).flatten(0, 1)
+        nearest = self.project(points[None])[0]
+        if nearest.shape != points.shape:
+            raise InputError("constraint: project must keep the shape of its argument")
+        # No other point of the set lies on the far side of the plane through the nearest point.
+        overshoot = (points - nearest) @ nearest.T - dot(points - nearest, nearest)
+        if not overshoot.max() <= 1e-7 * assets * (1 + nearest.abs().max()) ** 2:
+            raise InputError("constraint: project must give the nearest point of a closed convex set, and it doesn't")
 
     def room(self, weights: Tensor) -> dict[str, Tensor]:
         """The distance from each named limit, (...,). It is zero where the limit binds."""

@@ -119,7 +119,8 @@ class Mandate(Constraint):
         bounds = (lower, upper) if self.gross_max is None else split_bounds(lower, upper)
         rows = np.array([limit.row for limit in limits]).reshape(-1, 2 * len(names))[:, : len(bounds[0])]
         mandate.limits = limits
-        mandate.polytope = Polytope(*map(torch.tensor, (*bounds, rows)), as_tensor([limit.most for limit in limits]))
+        most = np.array([limit.most for limit in limits])
+        mandate.polytope = Polytope(*map(torch.tensor, (*bounds, rows, most)))
         return mandate
 
     def solve(self, point: Tensor, metric: Tensor | None, start: Tensor | None) -> tuple[Tensor, Tensor | None]:

@@ -34,17 +34,17 @@ def series(rows: list[Row], varied: list[str], against: str | None = None) -> di
 
 def fitted_orders(rows: list[Row], varied: list[str], against: str) -> list[Row]:
     """Slopes, in logs, of the error of `method_value` and of the training time."""
+
+    def slope(group: list[Row], key: str) -> float:
+        x, y = np.log([(float(row[against]), abs(row[key])) for row in group]).T
+        return round(float(np.polyfit(x, y, 1)[0]), 2)
+
     return [
         {
             "series": label,
-            **{
-                f"order of {name} in {against}": round(
-                    float(np.polyfit(np.log(x), np.log(np.abs(y) + 1e-300), 1)[0]), 2
-                )
-                for name, key in (("error", "method_error_percent"), ("time", "train_seconds"))
-                for x, y in [([float(row[against]) for row in group], [row[key] for row in group])]
-            },
+            f"order of the error in {against}": slope(group, "method_error_percent"),
+            f"order of the time in {against}": slope(group, "train_seconds"),
         }
         for label, group in series(rows, varied, against).items()
-        if against in varied and len(group) > 1 and all(row["exact"] is not None for row in group)
+        if against in varied and len(group) > 1 and all(row["method_error_percent"] for row in group)
     ]

@@ -90,7 +90,7 @@ def initial_values(rows: list[Row], varied: list[str], against: str | None) -> P
     def miss(entry: dict, row: Row) -> float | None:
         if "V0" not in entry or not row["exact"]:
             return None
-        return 100 * abs((entry["V0"] + row["x0"] * entry.get("y", 0)) / row["exact"] - 1) + 1e-9
+        return 100 * abs((entry["V0"] + float(row["x0"]) * entry.get("y", 0)) / row["exact"] - 1) + 1e-9
 
     if curves := histories(rows, varied, against, miss):
         yield "initial_values", plot(curves, "iteration", "error of method_value, %", "y")

@@ -40,6 +40,11 @@ class Market(Part):
     notes: Sequence[str] = ()
     """What a user should know about where the coefficients came from."""
 
+    def __init_subclass__(cls) -> None:
+        """A subclass with other dynamics doesn't inherit the claim that its steps are exact."""
+        if "exact_steps" not in vars(cls) and vars(cls).keys() & {"coefficients", "dynamics", "step"}:
+            cls.exact_steps = False
+
     def __init__(
         self, names: Sequence[str], initial_state: Any = (), mixing: Any = (), factor_names: Sequence[str] = ()
     ) -> None:

@@ -87,7 +87,7 @@ def policy_figures(
 
     for index, name in enumerate(market.factor_names[:2]):
         states = np.tile(state[middle], (25, 1))
-        states[:, index] = np.linspace(*outlook.state[middle, [0, -1], index], 25)
+        states[:, index] = np.linspace(outlook.state[middle, 0, index], outlook.state[middle, -1, index], 25)
         image = weights_picture(
             name, states[:, index], best(t, wealth[middle], states), myopic(t, wealth[middle], states), shown
         )

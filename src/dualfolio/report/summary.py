@@ -38,7 +38,9 @@ def findings(result: dict[str, Any], horizon: float, x0: float) -> list[tuple[st
     (low, high), details, sure = result["interval"], result["certificate"], result["certainty_equivalent"]
     digits = 7 if not low else min(max(7, 3 - int(math.log10(abs((result["value"] - low) / low) + 1e-12))), 10)
     growth = math.log(sure / x0) / horizon
-    lines = [("Value", f"{result['value']:.{digits}g}, worth a sure {sure:.6g} at the end ({growth:.3%} a year)")]
+    lines = [
+        ("Value", f"{result['value']:.{digits}g}, worth a sure {sure:.6g} at year {horizon:g} ({growth:.3%} a year)")
+    ]
     if high is None:
         lines.append(("Interval", f"the optimum is at least {low:.{digits}g} (99%); this method has no upper bound"))
     else:
