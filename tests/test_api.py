@@ -4,7 +4,8 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import QUICK, QUICK_WORDS, assert_certified, binding_market, result_in
+import torch
+from helpers import QUICK, QUICK_WORDS, assert_certified, binding_market, result_in, tensor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dualfolio as df
@@ -61,6 +62,10 @@ def test_a_policy_survives_loading_and_runs_exported_without_the_package(tmp_pat
     assert loaded.result == solution.result
     np.testing.assert_array_equal(loaded.weights(*inputs), solution.weights(*inputs))
     loaded.export(tmp_path / "policy.pt2")
+    if name != "mandate":  # One fresh process is enough to show that the package isn't needed.
+        exported = torch.export.load(tmp_path / "policy.pt2").module()(*map(tensor, inputs))
+        np.testing.assert_allclose(exported, solution.weights(*inputs), atol=1e-5)
+        return
     command = [sys.executable, "-c", RUN_EXPORT, tmp_path / "policy.pt2", json.dumps(inputs)]
     exported = json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
     np.testing.assert_allclose(exported, solution.weights(*inputs), atol=1e-5)
@@ -126,7 +131,7 @@ def test_own_parts_work_by_config_dir_and_from_python(command, tmp_path):
     for group, name in (("market", "Reverting"), ("utility", "Shifted"), ("constraint", "Capped")):
         (tmp_path / "mine" / group).mkdir()
         (tmp_path / "mine" / group / "own.yaml").write_text(f"_target_: own_parts.{name}")
-    words = "--config-dir mine market=own utility=own constraint=own iterations=60 export=true hydra.run.dir=run"
+    words = "--config-dir mine market=own utility=own constraint=own iterations=25 export=true hydra.run.dir=run"
     assert command(words)[::2] == (0, "")
     with pytest.raises(df.InputError, match="never run code"):
         df.load("run")

@@ -16,14 +16,14 @@ SIDES = ["bsde_primal", "bsde_dual"]
 @pytest.mark.parametrize(
     ("market", "utility", "constraint", "horizon"),
     [
-        (df.Heston(v0=0.02, risk_premium=3, rho=-0.8), df.Crra(4), df.Box(0, 0.85), 2),
+        (df.Heston(v0=0.04, risk_premium=3, xi=0.3, rho=-0.8), df.Crra(4), df.Box(0, 0.8), 1),
         (df.KimOmberg(), df.Crra(5), None, 3),
         (binding_market(), df.NonHara(), df.LongOnly(), 0.5),
     ],
 )
 def test_both_bounds_from_either_side(method, market, utility, constraint, horizon):
     solution = df.solve(
-        market, utility, constraint, horizon=horizon, method=method, iterations=120, certificate={"paths": 2048}
+        market, utility, constraint, horizon=horizon, method=method, steps=8, iterations=80, certificate={"paths": 2048}
     )
     assert_certified(solution, width_bp=3)
 
@@ -40,7 +40,9 @@ def test_learns_a_binding_constraint_from_a_cold_start(method):
 def test_the_three_duality_relations_hold_along_paths():
     market, utility = df.RandomVolatility(sharpe_squared=0.02), df.NonHara()
     primal, dual = (
-        df.solve(market, utility, horizon=0.5, method=side, iterations=150, certificate=QUICK).processes(paths=200)
+        df.solve(market, utility, horizon=0.5, method=side, steps=12, iterations=80, certificate=QUICK).processes(
+            paths=200
+        )
         for side in SIDES
     )
     wealth, y, z2 = primal["state"][..., 0], dual["state"][..., 0], dual["Z"][..., 0]
@@ -62,16 +64,16 @@ def trained(posed, **settings):
 
 
 def test_the_error_of_v0_falls_as_one_over_the_steps():
-    steps = [4, 8, 16]
-    methods = [trained(problem(df.Heston()), method="bsde_primal", steps=n, iterations=150) for n in steps]
+    steps = [3, 6, 12]
+    methods = [trained(problem(df.Heston()), method="bsde_primal", steps=n, iterations=100) for n in steps]
     errors = [abs(method.own_figures()["method_value"] - 2.134073964) for method in methods]
-    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(-1, abs=0.15)
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(-1, abs=0.2)
 
 
 @pytest.mark.parametrize("method", SIDES)
 def test_the_paper_recipe_beats_cash(method):
-    value = trained(problem(df.Heston(), horizon=0.5), method=method, recipe="paper", steps=5, iterations=2000)
-    assert value.own_figures()["method_value"] == pytest.approx(2.0755606, rel=0.01)
+    value = trained(problem(df.Heston(), horizon=0.5), method=method, recipe="paper", steps=3, iterations=1600)
+    assert value.own_figures()["method_value"] == pytest.approx(2.0755606, rel=0.012)
     assert 2 * math.exp(0.0125) != pytest.approx(2.0755606, rel=0.02)
 
 

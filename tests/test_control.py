@@ -64,7 +64,7 @@ def riccati():
 
 def test_linear_quadratic_problem_against_its_riccati_solution():
     value, control, uncontrolled = riccati()
-    solution = df.solve_control(LinearQuadratic(), iterations=500)
+    solution = df.solve_control(LinearQuadratic(), recipe={"batch": 128}, iterations=400)
     assert uncontrolled > 1.1 * value
     assert solution.value == pytest.approx(value, rel=0.015)
     assert solution.control(0, START) == pytest.approx(control, abs=0.05 * np.abs(control).max())

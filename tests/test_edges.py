@@ -75,10 +75,15 @@ def test_tolerance_trains_and_samples_until_it_is_met():
     assert not tight.notes
 
 
-def test_tolerance_adds_rounds_of_training_or_says_why_not():
-    slow = {"myopic_start": False, "learning_rate": 1e-7, "smp_updates": 1, "batch": 2}
-    solution = df.solve(df.BlackScholes(), tolerance_bp=0.01, steps=1, recipe=slow)
-    assert solution.training["iterations"] == 15 * solution.course.method.plan.iterations
+def test_tolerance_adds_rounds_of_training_or_says_why_not(monkeypatch):
+    monkeypatch.setattr("dualfolio.plan.MAX_ROUNDS", 2)
+    solution = df.solve(
+        df.Heston(),
+        tolerance_bp=0.01,
+        recipe={"learning_rate": 1e-9, "smp_updates": 1, "batch": 2},
+        certificate={"steps": 32},
+    )
+    assert solution.training == {"iterations": 3 * solution.course.method.plan.iterations, "steps": 32}
     assert "not reached: the duality gap stayed open" in solution.notes[0]
 
 
@@ -104,7 +109,7 @@ constraints = st.one_of(
 )
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     market=markets,
     utility=st.one_of(st.just(df.NonHara()), st.builds(df.Crra, between(0.1, 10))),

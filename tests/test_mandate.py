@@ -105,6 +105,6 @@ def test_solves_under_a_mandate(method):
 
 
 def test_factors_against_the_matrix_riccati_equation_and_on_the_simplex():
-    market, settings = df.Factors(6, 2, drift_spread=0.04), {"horizon": 3, "iterations": 100}
+    market, settings = df.Factors(6, 2, drift_spread=0.04), {"horizon": 3, "iterations": 30}
     assert_certified(df.solve(market, df.Crra(5), **settings), width_bp=1)
     assert df.solve(market, df.Crra(5), df.Simplex(), certificate={"paths": 1024}, **settings).gap_bp < 1

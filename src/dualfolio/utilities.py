@@ -18,8 +18,8 @@ def slope(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     if torch.compiler.is_exporting():
         return (function(x * 1.0001) - function(x * 0.9999)) / (2e-4 * x)
     keep_graph = x.requires_grad and torch.is_grad_enabled()
-    with torch.enable_grad():
-        point = x if keep_graph else x.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        point = x if keep_graph else x.detach().clone().requires_grad_()
         values = function(point)
         if not values.requires_grad:
             return torch.zeros_like(x)

@@ -179,8 +179,8 @@ class ControlProblem(nn.Module):
             x = self.step(t, dt, x, a, shock, tilt=False)[0]
             states.append(x)
         visited, rate = torch.cat(states).flatten(0, 1), torch.cat(rates)
-        spread = visited.std(0) + 0.1 * self.initial_state[0, 0].abs()
-        rate_spread = rate.std() + self.gain(x).square().mean().sqrt() / self.horizon
+        spread = visited.std(0) + 0.3 * self.initial_state[0, 0].abs()
+        rate_spread = rate.std() + rate.mean().abs() + 0.2 * self.gain(x).square().mean().sqrt() / self.horizon
         return Scales(
             visited.mean(0), spread.where(spread > 1e-9, 1.0), rate.mean(), rate_spread.where(rate_spread > 0, 1.0)
         )

@@ -27,7 +27,11 @@ def write_report(
     panels = [
         *figures.policy_figures(problem, outlook, *rules),
         ("Wealth", "Simulated in the model, under the real measure.", figures.fan_picture(outlook)),
-        ("Convergence", "On a few paths of the training grid.", figures.convergence_picture(history)),
+        (
+            "Convergence",
+            "On a few paths of the training grid, whose own steps leave a gap.",
+            figures.convergence_picture(history),
+        ),
     ]
     binding = sorted(((label, share) for label, share in outlook.binding.items() if share), key=lambda pair: -pair[1])
     template = (resources.files("dualfolio.report") / "page.html").read_text("utf-8")
