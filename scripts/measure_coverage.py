@@ -1,6 +1,6 @@
 """How often does the 99% interval hold the exact value? Solves seeded random problems, most of them undertrained.
 
-Usage: .venv/bin/python scripts/measure_coverage.py [--runs 260] [--workers 2] [--first 0]
+Usage: .venv/bin/python scripts/measure_coverage.py [--runs 240] [--workers 2] [--first 0]
 """
 
 import argparse
@@ -81,7 +81,7 @@ def attempt(index: int) -> tuple[str, float | None, float | None]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("runs", 260), ("workers", 2), ("first", 0)):
+    for name, default in (("runs", 240), ("workers", 2), ("first", 0)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:

@@ -78,7 +78,9 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
     resume = Path(str(values["resume"])) if values.get("resume") else None
     problem, settings = read_job(values, list(hydra.overrides.task), resume)
     progress = None if values["progress"] is None else checks.flag("progress", values["progress"])
-    if values["table"]:
+    if values["table"] is not None:
+        if not (isinstance(values["table"], dict) and "figures" in values["table"]):
+            raise InputError("table is set by an experiment. Choose one with experiment=NAME.")
         facts["labels"] = [OmegaConf.select(config, key) for key in values["table"].get("keys", ())]
         facts["shown"] = {"recipe_name": settings.recipe.name, "x0": problem.x0}
     if in_sweep and resume is None and (folder / storage.RECORD).exists():

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dualfolio.control import ControlProblem, PrimalProblem
+from dualfolio.control import ControlProblem
 from dualfolio.networks import Network
 from dualfolio.parts import dot
-from dualfolio.policy import Decision, Moment, Policy
 from dualfolio.problem import time_grid
 from dualfolio.settings import Recipe
 from dualfolio.survey import Clock
@@ -96,16 +95,3 @@ class Controller(nn.Module):
                 states.append(state)
                 rows.append((*chosen, increment))
         return Paths(times, torch.cat(states), *(torch.cat(column) for column in zip(*rows, strict=True)))
-
-
-class PrimalPolicy(Policy):
-    """A controller's weights, with no dual."""
-
-    has_dual = False
-
-    def __init__(self, controller: Controller, primal: PrimalProblem) -> None:
-        super().__init__()
-        self.controller, self.primal, self.uses_wealth = controller, primal, not primal.first_observed
-
-    def forward(self, moment: Moment) -> Decision:
-        return Decision(self.controller(moment.t, self.primal.state_at(moment.wealth, moment.state))[2], None)

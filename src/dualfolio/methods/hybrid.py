@@ -5,26 +5,20 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from dualfolio.control import PrimalProblem
-from dualfolio.methods.base import PAPER_ITERATIONS, Method, plan_for
-from dualfolio.methods.controller import Controller, PrimalPolicy
+from dualfolio.methods.primal_only import PrimalOnly
 from dualfolio.networks import Network
 from dualfolio.problem import Problem
 from dualfolio.settings import Settings
 
 
-class Hybrid(Method):
+class Hybrid(PrimalOnly):
     """The control maximises the next step's value network, and the value network is regressed on the result."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        plan = plan_for(problem, settings, PAPER_ITERATIONS if settings.recipe.per_step else 1000, problem.market.noise)
-        super().__init__(settings, plan, problem.horizon, problem.market.noise)
-        self.primal = PrimalProblem(problem, settings, plan.steps)
-        self.controller = Controller(self.primal, self.recipe, plan.steps)
-        self.policy = PrimalPolicy(self.controller, self.primal)
+        super().__init__(problem, settings)
         # Batch normalisation would hide from the control the one thing that it is after: a shift in mean wealth.
         recipe = dataclasses.replace(self.recipe, batch_norm=False)
-        self.network = Network(self.controller.observed, 1, recipe, self.controller.clock, plan.steps)
+        self.network = Network(self.controller.observed, 1, recipe, self.controller.clock, self.plan.steps)
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         return {

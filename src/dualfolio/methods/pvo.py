@@ -3,21 +3,10 @@
 import torch
 from torch import Tensor
 
-from dualfolio.control import PrimalProblem
-from dualfolio.methods.base import PAPER_ITERATIONS, Method, plan_for
-from dualfolio.methods.controller import Controller, PrimalPolicy
-from dualfolio.problem import Problem
-from dualfolio.settings import Settings
+from dualfolio.methods.primal_only import PrimalOnly
 
 
-class Pvo(Method):
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        plan = plan_for(problem, settings, PAPER_ITERATIONS if settings.recipe.per_step else 1000, problem.market.noise)
-        super().__init__(settings, plan, problem.horizon, problem.market.noise)
-        self.primal = PrimalProblem(problem, settings, plan.steps)
-        self.controller = Controller(self.primal, self.recipe, plan.steps)
-        self.policy = PrimalPolicy(self.controller, self.primal)
-
+class Pvo(PrimalOnly):
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         return {"control": self.optimiser(self.controller.network.parameters(), self.recipe.learning_rate)}
 
