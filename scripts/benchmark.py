@@ -30,7 +30,7 @@ from dualfolio.training import Course, quietly, train
 
 TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]
 BASELINE_ITERATIONS = 5000
-"""Half of the paper's. Its error has levelled off by then, and a shorter run favours it."""
+"""Half of the paper's, to keep the benchmark short."""
 PAPER = {"method": "bsde_primal", "recipe": "paper"}
 
 
@@ -71,10 +71,10 @@ def iteration() -> None:
     table("One iteration of the published primal 2BSDE", "steps", "assets", "baseline, ms", "ours, ms", "ratio")
     trained(**PAPER, iterations=5)
     for steps, assets, repeats in ((20, 1, 9), (5, 1, 2), (50, 1, 2), (20, 10, 2)):
-        baseline, pairs, count = Baseline(steps, assets=assets), [], 150 if assets == 1 else 40
+        baseline, pairs, count = Baseline(steps, assets=assets), [], 400 if (steps, assets) == (20, 1) else 60
         baseline.iterate()
         for _ in range(repeats):
-            slow = sum(seconds(baseline.iterate) for _ in range(count // 5)) / (count // 5)
+            slow = sum(seconds(baseline.iterate) for _ in range(count // 6)) / (count // 6)
             pairs.append((slow, trained(assets, **PAPER, steps=steps, iterations=count).seconds / count))
         slow, fast = 1e3 * np.array(pairs).T
         row(steps, assets, spread(slow), spread(fast), spread(slow / fast))

@@ -1,6 +1,7 @@
 """Networks of time and features: one for all times, or one for each step as stacked weights."""
 
 import itertools
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from dualfolio.parts import join
 from dualfolio.settings import Recipe
 from dualfolio.survey import Clock
 
+Layers = Sequence[tuple[Tensor, Tensor]]
 ACTIVATIONS = {
     "relu": torch.relu,
     "softplus": nn.functional.softplus,
@@ -52,20 +54,33 @@ class Network(nn.Module):
             features = self.normalise(features, rows, step is None)
         activation = ACTIVATIONS[self.activation]
         if self.per_step:
-            hidden, layers = features.float(), self.layers
-            if step is not None or not self.training:
-                layers = [(weight[rows], bias[rows]) for weight, bias in layers]
-            if step is None:
-                hidden = hidden.expand(t.shape[0], -1, -1)
-            for layer, (weight, bias) in enumerate(layers):
-                hidden = torch.baddbmm(bias, activation(hidden) if layer else hidden, weight)
-            return hidden.double()
+            whole = self.training and step is None
+            layers = self.layers if whole else [(weight[rows], bias[rows]) for weight, bias in self.layers]
+            return self.stacked(features.expand(t.shape[0], -1, -1), layers)
         # Far outside its range a network is held level, or its tilt could drive the state further out still.
         inputs = join(self.clock(t).float(), features.float().clamp(-10, 10))
         hidden = inputs.flatten(0, 1)
         for layer, (weight, bias) in enumerate(self.layers):
             hidden = torch.addmm(bias[0], activation(hidden) if layer else hidden, weight[0])
         return hidden.double().view(inputs.shape[0], inputs.shape[1], self.outputs)
+
+    def by_step(self, times: Tensor) -> Callable[[int, Tensor], Tensor]:
+        """`forward` as a function of a step's index and its features, for one roll-out along `times`."""
+        if not (self.per_step and self.training and self.outputs):
+            each = times.split(1)
+            return lambda step, features: self.forward(each[step], features, step)
+        # One split for each layer is much faster than a slice at each step.
+        layers = list(zip(*(zip(w.split(1), b.split(1), strict=True) for w, b in self.layers), strict=True))
+        if not self.batch_norm:
+            return lambda step, features: self.stacked(features, layers[step])
+        return lambda step, features: self.stacked(self.normalise(features, slice(None), False), layers[step])
+
+    def stacked(self, features: Tensor, layers: Layers) -> Tensor:
+        (weight, bias), activation = layers[0], ACTIVATIONS[self.activation]
+        hidden = torch.baddbmm(bias, features.float(), weight)
+        for weight, bias in layers[1:]:
+            hidden = torch.baddbmm(bias, activation(hidden), weight)
+        return hidden.double()
 
     def normalise(self, features: Tensor, rows: slice | Tensor, remember: bool) -> Tensor:
         """Batch normalisation at each step.

@@ -77,8 +77,11 @@ class Method(LightningModule):
             self.named_optimisers[name].load_state_dict(state)
         return list(self.named_optimisers.values())
 
-    def descend(self, loss: Tensor, *names: str, keep_graph: bool = False) -> None:
-        """One step of each named optimiser on `loss`."""
+    def descend(self, loss: Tensor, *names: str, pruned: bool = False) -> None:
+        """One step of each named optimiser on `loss`.
+
+        If `pruned`, only the graph's paths to their parameters are followed, and the graph is kept for later use.
+        """
         if not math.isfinite(loss.item()):
             raise RunFailed(
                 f"Training diverged: the {names[0]} loss is {loss.item()} at iteration {self.iteration + 1}. "
@@ -88,10 +91,10 @@ class Method(LightningModule):
         if not loss.requires_grad:
             return
         optimisers = [self.named_optimisers[name] for name in names]
-        for optimiser in optimisers:
-            for parameter in optimiser.param_groups[0]["params"]:
-                parameter.grad = None
-        self.manual_backward(loss, retain_graph=keep_graph)
+        parameters = [parameter for optimiser in optimisers for parameter in optimiser.param_groups[0]["params"]]
+        for parameter in parameters:
+            parameter.grad = None
+        self.manual_backward(loss, retain_graph=pruned, inputs=parameters if pruned else None)
         for optimiser in optimisers:
             optimiser.step()
 

@@ -71,15 +71,15 @@ class Bsde(Method):
             steps = steps + (dot(gamma_shocks, frame.shocks) - frame.dt * trace(frame.diffusion, q)) / 2
         return steps
 
-    def shoot(self, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
+    def shoot(self, frame: Frame, with_v: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """V and Z at all steps + 1 times, run forward from V₀ and Z₀, and Γ. Given Γ, Z's recursion is linear."""
         assert frame.transitions is not None
         gamma = paths_innermost(self.values.hessian(frame.paths.times[:-1], frame.paths.states[:-1]))
         q, gamma_shocks = product(gamma, frame.diffusion), apply(gamma, frame.shocks)
         forcing = gamma_shocks.sub(frame.through_diffusion(q), alpha=frame.dt)
         z = Recursion.apply(self.values.start[..., 1:].expand_as(forcing[:1]), forcing, frame.transitions)
-        steps = self.value_steps(frame, z[:-1], gamma_shocks, q)
-        return self.values.start[..., :1] + running_sum(steps), z, gamma
+        v = self.values.start[..., :1]
+        return v + running_sum(self.value_steps(frame, z[:-1], gamma_shocks, q)) if with_v else v, z, gamma
 
     def processes(self, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
         """V and Z with steps + 1 rows, and Γ with `steps` rows."""
@@ -149,11 +149,12 @@ class Bsde(Method):
         if recipe.one_loss:
             self.descend(descent + self.control_loss(paths, *processes), "bsde", "control")
         else:
-            self.descend(descent, "bsde", keep_graph=recipe.shooting)
-            with (
-                torch.no_grad()
-            ):  # Shooting takes the new Γ, as published. Networks for V and Z change too little to matter.
-                processes = self.processes(frame) if recipe.shooting else (v.detach(), z.detach(), gamma.detach())
+            self.descend(descent, "bsde", pruned=True)
+            # Shooting takes the new Γ, as published. Networks for V and Z change too little in a step to matter.
+            with torch.no_grad():
+                processes = (
+                    self.shoot(frame, with_v=False) if recipe.shooting else (v.detach(), z.detach(), gamma.detach())
+                )
             self.descend(self.control_loss(paths, *processes), "control")
         metrics = self.learn_origin(paths, processes[1])
         if not self.plan.is_logged(self.iteration):

@@ -52,12 +52,15 @@ class Controller(nn.Module):
         return (self.problem.horizon - t) * (self.rate + self.rate_spread * output)
 
     def forward(
-        self, t: Tensor, x: Tensor, step: int | None = None, guess: Tensor | None = None
+        self, t: Tensor, x: Tensor, guess: Tensor | None = None, output: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The guess, the proposal and the control. Under a penalty, training leaves the proposal unprojected."""
+        """The guess, the proposal and the control. Under a penalty, training leaves the proposal unprojected.
+
+        The guess and the network's output are computed unless they are given.
+        """
         problem = self.problem
         guess = problem.guess(t, x) if guess is None else guess
-        proposal = problem.propose(t, guess, self.network.forward(t, self.features(x), step))
+        proposal = problem.propose(t, guess, self.network(t, self.features(x)) if output is None else output)
         if (self.recipe.penalty and self.training) or not problem.control_set.restricts:
             return guess, proposal, proposal
         if not (self.recipe.pull_back and proposal.requires_grad):
@@ -88,9 +91,12 @@ class Controller(nn.Module):
         if not self.observed:  # A control that sees no state is found for all steps at once.
             planned = [part.expand(steps, 1, -1) for part in self(times[:-1], states[0][:, :1].expand(steps, 1, -1))]
         with contextlib.nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
-            advance = problem.stepper(times, shocks, tilt)
+            advance, network = problem.stepper(times, shocks, tilt), self.network.by_step(times)
             for step, t in enumerate(times[:-1].split(1)):
-                chosen = [part[step : step + 1] for part in planned] if planned else self.forward(t, states[-1], step)
+                if planned:
+                    chosen = tuple(part[step : step + 1] for part in planned)
+                else:
+                    chosen = self.forward(t, states[-1], output=network(step, self.features(states[-1])))
                 state, increment = advance(step, states[-1], chosen[2])
                 states.append(state)
                 rows.append((*chosen, increment))
