@@ -18,8 +18,6 @@ def test_every_experiment_runs_at_a_tiny_size(command, tmp_path, path):
         if values[0].isdigit()
     ]
     tiny = "iterations=4 recipe.batch=16 certificate.paths=256 certificate.steps=2"
-    if path.stem == "binding":  # An untrained network gives no bound in so rich a market.
-        tiny += " market.amplitude=0.02"
     assert command("-m", f"experiment={path.stem}", tiny, *fewer)[::2] == (0, "")
     folder = tmp_path / "outputs" / "experiments" / path.stem
     with (folder / "table.csv").open() as file:

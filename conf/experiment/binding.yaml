@@ -1,15 +1,16 @@
 # @package _global_
 defaults:
   - /reproduction
-  - override /market: seasonal_drift
+  - override /market: black_scholes
   - override /constraint: long_only
   - _self_
 
-steps: 20
-market:
-  assets: 5
-  level: 0.05
-  amplitude: 0.2
+steps: 10
+iterations: 1500
+market:  # Unconstrained, the second stock would be sold short.
+  rate: 0.02
+  drift: [0.10, 0.01]
+  covariance: [[0.09, 0.03], [0.03, 0.06]]
 
 hydra:
   sweeper:

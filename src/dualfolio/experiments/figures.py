@@ -21,8 +21,11 @@ SIZE = (7.6, 3.8)
 def plot(curves: Curves, x_label: str, y_label: str, logs: str = "", title: str = "") -> bytes:
     def draw(axes: Axes) -> None:
         for index, (label, lines) in enumerate(curves.items()):
-            for count, (x, y, style) in enumerate(lines):
-                axes.plot(x, y, style, color=f"C{index}", label="" if count else label or "ours", markersize=4)
+            drawn = [axes.plot(x, y, style, color=f"C{index}", markersize=4) for x, y, style in lines]
+            drawn[0][0].set_label(label or "ours")
+        low, high = axes.dataLim.intervaly
+        if "y" in logs and 0 < low <= high < 2 * low:  # A level curve would show only its rounding errors.
+            axes.set_ylim(low / 2, high * 2)
         for which in logs:
             decades(axes, which)
         axes.set(xlabel=x_label, ylabel=y_label)
