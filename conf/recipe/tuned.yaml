@@ -12,7 +12,7 @@ batch: 256
 antithetic: true
 optimiser: adam  # adam, sgd, momentum or adagrad
 learning_rate: 0.02
-control_learning_rate: 0.005  # of the control in the 2BSDE methods and in the baselines
+control_learning_rate: 0.005  # of the control in the 2BSDE methods and in hybrid
 schedule: cosine  # cosine, steps (÷10 three times), halfway (÷10 once) or constant
 
 # Simulation
