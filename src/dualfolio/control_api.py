@@ -13,7 +13,7 @@ from dualfolio.methods import seeded
 from dualfolio.methods.bsde import Bsde
 from dualfolio.noise import Noise, Stream
 from dualfolio.parts import as_tensor
-from dualfolio.plan import Plan, default_steps
+from dualfolio.plan import Plan, cold_iterations, default_steps
 from dualfolio.settings import Settings
 from dualfolio.signals import as_python_would
 from dualfolio.training import Course, quietly, train
@@ -60,7 +60,7 @@ def solve_control(
     problem.check_shapes()
     steps = settings.steps or default_steps(settings, problem.horizon, problem.speed())
     width = problem.states * max(problem.states, problem.noise)
-    plan = Plan.of(settings, steps, 10_000 if settings.recipe.per_step else 1000, width)
+    plan = Plan.of(settings, steps, cold_iterations(settings.recipe), width)
     with quietly(settings.trainer.threads):
         with seeded(settings.seed):
             method = Bsde(problem, settings, plan)

@@ -52,17 +52,14 @@ class Network(nn.Module):
             rows = (t.flatten() * (self.steps / self.clock.horizon) + 1e-6).long().clamp(0, self.steps - 1)
         if self.batch_norm:
             features = self.normalise(features, rows, step is None)
-        activation = ACTIVATIONS[self.activation]
         if self.per_step:
             whole = self.training and step is None
             layers = self.layers if whole else [(weight[rows], bias[rows]) for weight, bias in self.layers]
-            return self.stacked(features.expand(t.shape[0], -1, -1), layers)
+            return self.through(features.expand(t.shape[0], -1, -1), layers)
         # Far outside its range a network is held level, or its tilt could drive the state further out still.
         inputs = join(self.clock(t).float(), features.float().clamp(-10, 10))
-        hidden = inputs.flatten(0, 1)
-        for layer, (weight, bias) in enumerate(self.layers):
-            hidden = torch.addmm(bias[0], activation(hidden) if layer else hidden, weight[0])
-        return hidden.double().view(inputs.shape[0], inputs.shape[1], self.outputs)
+        layers = [(weight[0], bias[0]) for weight, bias in self.layers]
+        return self.through(inputs.flatten(0, 1), layers, torch.addmm).view(*inputs.shape[:2], self.outputs)
 
     def by_step(self, times: Tensor) -> Callable[[int, Tensor], Tensor]:
         """`forward` as a function of a step's index and its features, for one roll-out along `times`."""
@@ -72,14 +69,14 @@ class Network(nn.Module):
         # One split for each layer is much faster than a slice at each step.
         layers = list(zip(*(zip(w.split(1), b.split(1), strict=True) for w, b in self.layers), strict=True))
         if not self.batch_norm:
-            return lambda step, features: self.stacked(features, layers[step])
-        return lambda step, features: self.stacked(self.normalise(features, slice(None), False), layers[step])
+            return lambda step, features: self.through(features, layers[step])
+        return lambda step, features: self.through(self.normalise(features, slice(None), False), layers[step])
 
-    def stacked(self, features: Tensor, layers: Layers) -> Tensor:
-        (weight, bias), activation = layers[0], ACTIVATIONS[self.activation]
-        hidden = torch.baddbmm(bias, features.float(), weight)
-        for weight, bias in layers[1:]:
-            hidden = torch.baddbmm(bias, activation(hidden), weight)
+    def through(self, features: Tensor, layers: Layers, affine: Callable = torch.baddbmm) -> Tensor:
+        """Apply `layers`, whose weights are stacked by step unless `affine` takes plain matrices."""
+        hidden, activation = features.float(), ACTIVATIONS[self.activation]
+        for layer, (weight, bias) in enumerate(layers):
+            hidden = affine(bias, activation(hidden) if layer else hidden, weight)
         return hidden.double()
 
     def normalise(self, features: Tensor, rows: slice | Tensor, remember: bool) -> Tensor:

@@ -23,12 +23,8 @@ def report(solution: Solution, path: Path, logger: TensorBoardLogger | None = No
     from dualfolio.report.outlook import look_ahead
     from dualfolio.report.page import write_report
 
-    problem, policy, course, steps = (
-        solution.rule.problem,
-        solution.rule.policy,
-        solution.course,
-        solution.training["steps"],
-    )
+    problem, policy = solution.rule.problem, solution.rule.policy
+    course, steps = solution.course, solution.training["steps"]
     outlook = look_ahead(problem, policy, steps, course.method.settings.seed)
     rules = solution.weights, Rule(problem, survey_of(problem, policy, steps).myopic).weights
     pictures = write_report(path, problem, solution.result, choices_of(solution), course.history, outlook, rules)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dualfolio import checks
 from dualfolio.errors import InputError
-from dualfolio.settings import Settings
+from dualfolio.settings import Recipe, Settings
 
 MARKS_PER_ROUND = 12
 LOGS_PER_ROUND = 50
@@ -18,6 +18,11 @@ def default_steps(settings: Settings, horizon: float, speed: float) -> int:
         return min(max(20, math.ceil(horizon * speed)), checks.MAX_STEPS)
     wanted = min(max(16, math.ceil(horizon * max(4, 3 * speed))), 96)
     return min(max(wanted, math.ceil(1.5 * horizon * speed)), checks.MAX_STEPS)
+
+
+def cold_iterations(recipe: Recipe, for_one_network: int = 1000) -> int:
+    """The default for a method that learns its whole control. A network for each step gets the paper's number."""
+    return 10_000 if recipe.per_step else for_one_network
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,6 @@ OPTIMISERS: dict[str, Any] = {
     "momentum": partial(torch.optim.SGD, momentum=0.9),
     "adagrad": partial(torch.optim.Adagrad, initial_accumulator_value=0.1),
 }
-PAPER_ITERATIONS = 10_000
 
 
 def plan_for(problem: Problem, settings: Settings, iterations: int, width: int) -> Plan:
@@ -42,14 +41,8 @@ class Method(LightningModule):
     def __init__(self, settings: Settings, plan: Plan, horizon: float, noise: int) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.settings, self.recipe, self.plan, self.horizon, self.noise = (
-            settings,
-            settings.recipe,
-            plan,
-            horizon,
-            noise,
-        )
-        self.iteration = 0
+        self.settings, self.recipe, self.plan = settings, settings.recipe, plan
+        self.horizon, self.noise, self.iteration = horizon, noise, 0
         self.metrics: dict[str, Tensor] = {}
         self.optimiser_states: dict[str, dict] = {}
         self.named_optimisers: dict[str, torch.optim.Optimizer] = {}

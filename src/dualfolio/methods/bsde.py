@@ -102,9 +102,8 @@ class Bsde(Method):
             drive = drive + frame.through_diffusion(q + (kappa * now)[..., None] * loading[..., None, :])
         else:
             drive = drive + frame.through_diffusion(q)
-        if (
-            self.recipe.second_order
-        ):  # A shock moves the value at the step's end, and Z's drift follows the trapezoid rule.
+        if self.recipe.second_order:
+            # A shock moves the value at the step's end, and Z's drift follows the trapezoid rule.
             now, drive = now.sub(drive, alpha=dt), (drive + torch.cat([drive[1:], drive[-1:]])) / 2
         v_steps = self.value_steps(frame, now, gamma_shocks, q) + v_drift
         return v.diff(dim=0) - v_steps, z.diff(dim=0) - gamma_shocks.sub(drive, alpha=dt)

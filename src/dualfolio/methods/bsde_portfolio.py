@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from dualfolio.control import DualProblem, PortfolioControl, PrimalProblem
-from dualfolio.methods.base import PAPER_ITERATIONS, follower, plan_for
+from dualfolio.methods.base import follower, plan_for
 from dualfolio.methods.bsde import Bsde
 from dualfolio.methods.controller import Paths
 from dualfolio.methods.value_model import ValueModel
-from dualfolio.plan import Plan
+from dualfolio.plan import Plan, cold_iterations
 from dualfolio.policy import Decision, Dual, Moment, Policy
 from dualfolio.problem import Problem
 from dualfolio.settings import Settings
@@ -52,7 +52,7 @@ def plan_2bsde(problem: Problem, settings: Settings) -> Plan:
     recipe, market = settings.recipe, problem.market
     iterations = 60 if problem.is_static else 300
     if recipe.shooting or not recipe.myopic_start:
-        iterations = PAPER_ITERATIONS if recipe.per_step else 1500
+        iterations = cold_iterations(recipe, 1500)
     return plan_for(problem, settings, iterations, (1 + market.factors) * max(market.noise, 1 + market.factors))
 
 

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from dualfolio.errors import InputError
-from dualfolio.methods.base import PAPER_ITERATIONS, Method, plan_for, relative
+from dualfolio.methods.base import Method, plan_for, relative
 from dualfolio.networks import Network
 from dualfolio.parts import as_tensor, dot, running_sum
+from dualfolio.plan import cold_iterations
 from dualfolio.policy import Decision, Moment, Policy
 from dualfolio.problem import Problem
 from dualfolio.settings import Recipe, Settings
@@ -48,7 +49,7 @@ class Pde(Method):
                 "method=pde needs the explicit HJB equation, which takes constraint=none and a market whose "
                 "coefficients depend on time alone. Use method=smp."
             )
-        plan = plan_for(problem, settings, PAPER_ITERATIONS if settings.recipe.per_step else 1000, 1)
+        plan = plan_for(problem, settings, cold_iterations(settings.recipe), 1)
         super().__init__(settings, plan, problem.horizon, noise=1)
         self.problem, self.policy = problem, PdePolicy(problem, self.recipe, plan.steps)
 

@@ -1,8 +1,9 @@
 """What the baselines that learn only the weights have in common."""
 
 from dualfolio.control import PrimalProblem
-from dualfolio.methods.base import PAPER_ITERATIONS, Method, plan_for
+from dualfolio.methods.base import Method, plan_for
 from dualfolio.methods.controller import Controller
+from dualfolio.plan import cold_iterations
 from dualfolio.policy import Decision, Moment, Policy
 from dualfolio.problem import Problem
 from dualfolio.settings import Settings
@@ -23,7 +24,7 @@ class PrimalPolicy(Policy):
 
 class PrimalOnly(Method):
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        plan = plan_for(problem, settings, PAPER_ITERATIONS if settings.recipe.per_step else 1000, problem.market.noise)
+        plan = plan_for(problem, settings, cold_iterations(settings.recipe), problem.market.noise)
         super().__init__(settings, plan, problem.horizon, problem.market.noise)
         self.primal = PrimalProblem(problem, settings, plan.steps)
         self.controller = Controller(self.primal, self.recipe, plan.steps)

@@ -16,26 +16,20 @@ def spreadsheet_text(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
+def markdown_cell(column: str, cell: Any) -> str:
+    """Values get eight digits. Errors and times get two or three."""
+    if not isinstance(cell, float):
+        return "" if cell is None else markdown_text(str(cell))
+    if not column.endswith(("_bp", "_percent", "seconds")):
+        return f"{cell:.8g}"
+    return format(cell, ".2g" if abs(cell) < 10 else ".1f" if abs(cell) < 100 else ".0f")
+
+
 def markdown(rows: list[dict[str, Any]], columns: list[str]) -> str:
     """Columns with nothing in them are left out."""
-
-    def show(column: str, cell: Any) -> str:
-        if isinstance(cell, float):
-            rough = column.endswith(("_bp", "_percent", "seconds"))
-            return (
-                f"{cell:.8g}"
-                if not rough
-                else f"{cell:.0f}"
-                if abs(cell) >= 100
-                else f"{cell:.2g}"
-                if abs(cell) < 10
-                else f"{cell:.1f}"
-            )
-        return "" if cell is None else markdown_text(str(cell))
-
     columns = [column for column in columns if any(row.get(column) is not None for row in rows)]
     lines = [[markdown_text(column) for column in columns], ["---"] * len(columns)]
-    lines += [[show(column, row.get(column)) for column in columns] for row in rows]
+    lines += [[markdown_cell(column, row.get(column)) for column in columns] for row in rows]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
