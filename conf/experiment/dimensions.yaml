@@ -6,7 +6,7 @@ defaults:
   - override /recipe: paper
   - _self_
 
-iterations: 4000
+iterations: 5000
 
 hydra:
   sweeper:
