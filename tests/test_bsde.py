@@ -53,7 +53,7 @@ def test_the_three_duality_relations_hold_along_paths():
     np.testing.assert_allclose(primal["Gamma"] * dual["Gamma"], -1, rtol=0.05)
     # The closed form, with the sign and the exponent 4θᵀW that the paper misprints.
     left = (0.5 - dual["t"])[:, None]
-    np.testing.assert_allclose(z2, -(y**-4 * np.exp(0.27 * left) + y**-2 * np.exp(0.07 * left)), rtol=0.005)
+    np.testing.assert_allclose(z2, -(y**-4 * np.exp(0.27 * left) + y**-2 * np.exp(0.07 * left)), rtol=3e-4)
 
 
 def trained(posed, **settings):

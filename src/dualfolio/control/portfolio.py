@@ -141,8 +141,9 @@ class PortfolioControl(ControlProblem):
     def scales(self, steps: int) -> Scales:
         survey, origin = self.survey, self.initial_state[0, 0]
         level, risk_aversion = self.level(origin), self.problem.utility.at(self.problem.x0)[2]
+        # log Y spreads R times as far as log X, but the two sides' log certainty equivalents grow at the same rate.
         stretch = 1 if self.orientation > 0 else risk_aversion
-        unit = stretch * (1 if self.is_distorted else (level * self.terminal_slope(level)).abs()[0])
+        unit = 1 if self.is_distorted else (level * self.terminal_slope(level)).abs()[0]
         spread = stretch * survey.wealth_spread * (torch.ones_like(level) if self.in_logs else level)
         unsure = survey.growth_spread + survey.growth.abs() * (0.02 if self.recipe.myopic_start else 0.5)
         centre = torch.cat([origin[:1], survey.state_centre])
