@@ -8,7 +8,7 @@ defaults:
 
 horizon: 0.5
 x0: 5.0
-steps: 10
+steps: ${table.steps.${recipe.name}}
 iterations: ${table.iterations.${recipe.name}}
 recipe:
   penalty: ${table.penalty.${recipe.name}}
@@ -16,12 +16,15 @@ recipe:
 hydra:
   sweeper:
     params:
+      recipe.myopic_start: ${table.starts.${recipe.name}}
       method: smp,bsde_primal,bsde_dual
 
 table:
   name: ball
   reproduces: log_tab
   figures: [initial_values]
+  starts: {tuned: 'true,false', paper: 'false'}  # Here the myopic start is the answer, so only a cold one learns.
+  steps: {tuned: null, paper: 10}  # Between ten steps, a network of time follows the seasons only to half a bp.
   iterations: {tuned: null, paper: 20000}
   penalty: {tuned: null, paper: 1000}
   # As printed by Davey and Zheng.

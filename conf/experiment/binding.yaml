@@ -16,6 +16,7 @@ hydra:
   sweeper:
     params:
       recipe: tuned,paper
+      recipe.smp_loss: terminal,published
 
 table:
   name: binding

@@ -14,12 +14,14 @@ recipe:
 hydra:
   sweeper:
     params:
+      recipe.myopic_start: ${table.starts.${recipe.name}}
       method: smp,bsde_primal,bsde_dual
 
 table:
   name: cone
   reproduces: pow_cone
   figures: [initial_values, losses]
+  starts: {tuned: 'true,false', paper: 'false'}  # Here the myopic start is the answer, so only a cold one learns.
   iterations: {tuned: null, paper: 100000}
   schedule: {tuned: cosine, paper: halfway}
   # As printed by Davey and Zheng.

@@ -18,6 +18,8 @@ def with_paper(row: Row, labels: list[Any], table: dict[str, Any]) -> Row:
             error = min(abs(paper[key] - exact) for key in ("value", "low", "high") if key in paper)
         else:
             error = paper["error_percent"] / 100 * abs(exact)
+        if "error_percent" not in paper and "low" in paper:  # As for our `method_value`, of the bounds' midpoint.
+            paper["error_percent"] = 100 * abs((paper["low"] + paper["high"]) / 2 / exact - 1)
         paper["error_bp"] = error / row["value_per_bp"]
     return {**row, **{f"paper_{key}": value for key, value in paper.items()}}
 

@@ -28,6 +28,9 @@ def plot(curves: Curves, x_label: str, y_label: str, logs: str = "", title: str 
             axes.set_ylim(low / 2, high * 2)
         for which in logs:
             decades(axes, which)
+        if "x" in logs:
+            axes.set_xticks(sorted({x for lines in curves.values() for xs, _, _ in lines for x in xs}))
+            axes.set_xticks([], minor=True)
         axes.set(xlabel=x_label, ylabel=y_label)
         axes.set_title(title, fontsize=10, loc="left")
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -55,10 +58,9 @@ def error(rows: list[Row], varied: list[str], against: str) -> Pictures:
     curves = {
         name: [sizes(group, against, key, "-o", floor), sizes(group, against, printed, ":s")] for name, group in groups
     }
-    title = (
-        "Dotted: as printed in the paper. " * any(row.get(printed) for row in rows)
-        + f"Errors under {floor:g} are drawn there."
-    )
+    title = "Squares: the paper's. " * any(row.get(printed) for row in rows)
+    if any(floor in y for lines in curves.values() for _, y, _ in lines):
+        title += f"Errors under {floor:g} are drawn there."
     yield "error", plot(curves, against, label, "xy", title)
 
 
