@@ -28,9 +28,8 @@ def test_hestons_variance_reaches_zero():
 
 def test_a_constant_weight_beats_the_printed_values_for_ten_heston_stocks():
     posed = problem(df.Heston(10), df.NonHara(), horizon=0.2)
-    assert (
-        certify(posed, Strategy(posed, 1.4), 8, sampling=Sampling(paths=2048, steps=8)).interval[0] > 2.69
-    )  # Printed: 2.61 to 2.64.
+    low, _ = certify(posed, Strategy(posed, 1.4), 8, sampling=Sampling(paths=2048, steps=8)).interval
+    assert low > 2.69  # Printed: 2.61 to 2.64.
 
 
 def test_the_stated_random_volatility_rarely_gives_the_printed_value():
@@ -76,3 +75,11 @@ def test_without_gamma_the_upper_bound_stays_loose_under_heston():
         return df.solve(df.Heston(), recipe=recipe, iterations=40, certificate=QUICK).certificate["duality_gap_bp"]
 
     assert gap_bp() < 0.1 < 0.5 < gap_bp(smp_loss="published")
+
+
+def test_networks_that_see_only_y_cannot_follow_a_random_volatility():
+    def gap_bp(inputs):
+        market, recipe = df.PathDependent(1, 0.02, 0.08, 0.15, 0.4, dates=4), {"myopic_start": False, **inputs}
+        return df.solve(market, df.Log(), recipe=recipe, steps=4, iterations=100, certificate=QUICK).gap_bp
+
+    assert 5 * gap_bp({"smp_inputs": "state"}) < gap_bp({"smp_inputs": "dual"})

@@ -18,7 +18,7 @@ hydra:
 
 table:
   name: activations
-  reproduces: compare_act
+  reproduces: the paper's compare_act
   figures: [initial_values]
   # As printed by Davey and Zheng.
   keys: [recipe.activation]

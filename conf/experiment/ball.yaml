@@ -21,7 +21,7 @@ hydra:
 
 table:
   name: ball
-  reproduces: log_tab
+  reproduces: the paper's log_tab
   figures: [initial_values]
   starts: {tuned: 'true,false', paper: 'false'}  # Here the myopic start is the answer, so only a cold one learns.
   steps: {tuned: null, paper: 10}  # Between ten steps, a network of time follows the seasons only to half a bp.

@@ -19,7 +19,7 @@ hydra:
 
 table:
   name: cone
-  reproduces: pow_cone
+  reproduces: the paper's pow_cone
   figures: [initial_values, losses]
   starts: {tuned: 'true,false', paper: 'false'}  # Here the myopic start is the answer, so only a cold one learns.
   iterations: {tuned: null, paper: 100000}

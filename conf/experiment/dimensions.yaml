@@ -16,7 +16,7 @@ hydra:
 
 table:
   name: dimensions
-  reproduces: compare_dim
+  reproduces: the paper's compare_dim
   figures: [error, seconds]
   against: steps
   fit_orders: true

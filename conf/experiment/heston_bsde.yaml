@@ -13,7 +13,7 @@ hydra:
 
 table:
   name: heston_bsde
-  reproduces: heston
+  reproduces: the paper's heston
   same_problem: true  # so the paper's error in bp is measured from our exact value
   figures: [error]
   against: steps

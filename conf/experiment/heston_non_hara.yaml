@@ -17,7 +17,7 @@ hydra:
 
 table:
   name: heston_non_hara
-  reproduces: stochastic_nonhara
+  reproduces: the paper's stochastic_nonhara
   figures: [intervals]
   # As printed by Davey and Zheng.
   keys: [method.name]

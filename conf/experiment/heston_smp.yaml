@@ -12,7 +12,7 @@ hydra:
 
 table:
   name: heston_smp
-  reproduces: hest_SMP
+  reproduces: the paper's hest_SMP
   same_problem: true  # so the paper's error in bp is measured from our exact value
   figures: [error]
   against: steps

@@ -18,7 +18,7 @@ hydra:
 
 table:
   name: horizons
-  reproduces: compare_time
+  reproduces: the paper's compare_time
   figures: [error]
   against: horizon
   fit_orders: true

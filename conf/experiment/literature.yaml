@@ -20,7 +20,7 @@ hydra:
 
 table:
   name: literature
-  reproduces: compare_lit
+  reproduces: the paper's compare_lit
   figures: [error]
   against: steps
   # The squared Sharpe ratios that the paper's exact values imply. Its stated market gives far lower ones.

@@ -15,7 +15,7 @@ hydra:
 
 table:
   name: non_hara
-  reproduces: utility_whole_loss, utility_whole_processes and utility_whole_value
+  reproduces: the paper's utility_whole_loss, utility_whole_processes and utility_whole_value
   figures: [losses, processes, error]
   against: steps
   # As printed by Davey and Zheng.

@@ -18,7 +18,7 @@ hydra:
 
 table:
   name: optimisers
-  reproduces: compare_opt
+  reproduces: the paper's compare_opt
   figures: [initial_values]
   # As printed by Davey and Zheng.
   keys: [recipe.optimiser]

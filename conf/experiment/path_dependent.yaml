@@ -16,7 +16,7 @@ hydra:
 
 table:
   name: path_dependent
-  reproduces: path
+  reproduces: the paper's path
   same_problem: true  # so the paper's error in bp is measured from our exact value
   figures: [error]
   against: market.dates

@@ -18,7 +18,7 @@ hydra:
 
 table:
   name: pde
-  reproduces: PDE_method
+  reproduces: the paper's PDE_method
   figures: [initial_values]
   # As printed by Davey and Zheng.
   keys: [steps]

@@ -22,7 +22,7 @@ hydra:
 
 table:
   name: variants
-  reproduces: compare_net
+  reproduces: the paper's compare_net
   figures: [initial_values]
   variant: normal
   variants:

@@ -40,7 +40,7 @@ def conclude(sweep_id: str) -> int:
     folder = Path(config.hydra.sweep.dir)
     table: Any = OmegaConf.to_container(config.table, resolve=True) if config.get("table") else None
     outcomes = [storage.read(path) for path in sorted((folder / f".{sweep_id}").glob("*.json"))]
-    print(printable(summarise(folder, outcomes, table)))
+    print(printable(summarise(folder, outcomes, table, list(config.hydra.overrides.task))))
     print(printable(f"Files: {folder}"))
     shutil.rmtree(folder / f".{sweep_id}", ignore_errors=True)
     return max((outcome["exit_status"] for outcome in outcomes), default=0)

@@ -5,7 +5,7 @@ from typing import Any
 
 from dualfolio import storage
 from dualfolio.experiments.comparison import Row, fitted_orders, with_paper
-from dualfolio.report.tables import as_csv, markdown
+from dualfolio.report.tables import as_csv, markdown, markdown_text
 
 OURS = ["value", "exact", "error_percent", "error_bp", "low", "high", "gap_bp", "seconds"]
 OWN_FIGURES = ["method_value", "method_error_percent", "u_low", "u_high", "cash_error_percent"]
@@ -36,8 +36,8 @@ def figures_of(result: dict[str, Any], cash: float | None) -> Row:
     }
 
 
-def summarise(folder: Path, outcomes: list[dict[str, Any]], table: dict[str, Any] | None) -> str:
-    """`table` is an experiment's description. Returns the text of table.md."""
+def summarise(folder: Path, outcomes: list[dict[str, Any]], table: dict[str, Any] | None, overrides: list[str]) -> str:
+    """`table` is an experiment's description, and `overrides` are the sweep's. Returns the text of table.md."""
     choices = [dict(word.lstrip("+").partition("=")[::2] for word in outcome["overrides"]) for outcome in outcomes]
     keys = list({key: None for choice in choices for key in choice})
     varied, rows = [key for key in keys if len({choice.get(key) for choice in choices}) > 1], []
@@ -56,6 +56,8 @@ def summarise(folder: Path, outcomes: list[dict[str, Any]], table: dict[str, Any
     if table:
         from dualfolio.experiments.figures import FIGURES
 
+        about = f"Reproduces {table['reproduces']}. " if "reproduces" in table else ""
+        text = markdown_text(f"{about}Made by: train.py -m {' '.join(overrides)}") + f"\n\n{text}"
         if table.get("fit_orders") and (orders := fitted_orders(rows, varied, table["against"])):
             text += "\n" + markdown(orders, list(orders[0]))
         for kind in table["figures"] if any(row["status"] == "ok" for row in rows) else ():
