@@ -15,7 +15,7 @@ table:
   name: heston_bsde
   reproduces: the paper's heston
   same_problem: true  # so the paper's error in bp is measured from our exact value
-  figures: [error]
+  figures: [error, own_error]
   against: steps
   # As printed by Davey and Zheng.
   keys: [horizon, steps, method.name]

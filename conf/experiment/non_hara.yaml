@@ -16,7 +16,7 @@ hydra:
 table:
   name: non_hara
   reproduces: the paper's utility_whole_loss, utility_whole_processes and utility_whole_value
-  figures: [losses, processes, error]
+  figures: [losses, processes, error, own_error]
   against: steps
   # As printed by Davey and Zheng.
   keys: [method.name, steps]

@@ -43,25 +43,33 @@ def sizes(rows: list[Row], against: str, key: str, style: str, floor: float = 1e
     return [float(row[against]) for row in known], [max(abs(row[key]), floor) for row in known], style
 
 
-def error(rows: list[Row], varied: list[str], against: str) -> Pictures:
-    """The published algorithm is judged by its own figure, as in the paper."""
-    if against not in varied:
-        return
-    published = all(row.get("recipe_name") == "paper" for row in rows)
-    key, label, floor = (
-        ("method_error_percent", "error of method_value, %", 1e-6)
-        if published
-        else ("error_bp", "error of value, bp a year", 1e-4)
+def beside_paper(rows: list[Row], varied: list[str], against: str, own: bool) -> bytes:
+    """The error of the method's `own` figure, in % as in the paper, or else that of the certified value, in bp."""
+    key, printed, label, floor = (
+        ("method_error_percent", "paper_error_percent", "error of method_value, %", 1e-7)
+        if own
+        else ("error_bp", "paper_error_bp", "error of value, bp a year", 1e-4)
     )
-    printed = "paper_error_percent" if published else "paper_error_bp"
     groups = series(rows, varied, against).items()
     curves = {
         name: [sizes(group, against, key, "-o", floor), sizes(group, against, printed, ":s")] for name, group in groups
     }
-    title = "Squares: the paper's. " * any(row.get(printed) for row in rows)
+    title = "Circles: ours. Squares: the paper's. " * any(row.get(printed) for row in rows)
     if any(floor in y for lines in curves.values() for _, y, _ in lines):
         title += f"Errors under {floor:g} are drawn there."
-    yield "error", plot(curves, against, label, "xy", title)
+    return plot(curves, against, label, "xy", title)
+
+
+def error(rows: list[Row], varied: list[str], against: str) -> Pictures:
+    """The published algorithm is judged by its own figure, as in the paper."""
+    if against in varied:
+        yield "error", beside_paper(rows, varied, against, all(row.get("recipe_name") == "paper" for row in rows))
+
+
+def own_error(rows: list[Row], varied: list[str], against: str) -> Pictures:
+    """What `error` leaves out for the tuned recipe."""
+    if against in varied and any(row.get("recipe_name") == "tuned" for row in rows):
+        yield "own_error", beside_paper(rows, varied, against, own=True)
 
 
 def seconds(rows: list[Row], varied: list[str], against: str) -> Pictures:
@@ -83,11 +91,13 @@ def histories(rows: list[Row], varied: list[str], against: str | None, value: Ca
 
 
 def losses(rows: list[Row], varied: list[str], against: str | None) -> Pictures:
-    for name, key in (("loss", "loss/bsde"), ("gradient", "control/gradient_norm")):
-        curves = histories(
-            rows, varied, against, lambda entry, _, key=key: entry[key] + 1e-16 if "V0" in entry else None
-        )
-        if curves:
+    """Of the 2BSDE methods. A gradient that is exactly zero, as for an unconstrained dual, is left out."""
+
+    def size(entry: dict, _: Row) -> float | None:
+        return abs(entry[key]) if "V0" in entry and entry.get(key) else None
+
+    for name, key in (("loss", "loss/bsde"), ("gradient", "control/gradient_norm"), ("y_loss", "loss/y")):
+        if curves := histories(rows, varied, against, size):
             yield name, plot(curves, "iteration", key, "y")
 
 
@@ -136,5 +146,5 @@ def processes(rows: list[Row], varied: list[str], against: str | None) -> Pictur
 
 
 FIGURES: dict[str, Callable[..., Pictures]] = {
-    figure.__name__: figure for figure in (error, seconds, losses, initial_values, intervals, processes)
+    figure.__name__: figure for figure in (error, own_error, seconds, losses, initial_values, intervals, processes)
 }

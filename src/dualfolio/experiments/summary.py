@@ -50,9 +50,9 @@ def summarise(folder: Path, outcomes: list[dict[str, Any]], table: dict[str, Any
     storage.write_atomically(folder / "table.csv", as_csv(rows).encode())
     for row, outcome in zip(rows, outcomes, strict=True):
         row["path"] = outcome["folder"]
-        if row.get("method_value") == row.get("value"):
-            row["method_value"] = row["method_error_percent"] = None
-    text = markdown(rows, [*varied, *OURS, *(OWN_FIGURES + PRINTED if table else ()), "reason"])
+    own = dict.fromkeys(("method_value", "method_error_percent"))  # Blank where they would repeat the value.
+    shown = [row | own if row.get("method_value") == row.get("value") else row for row in rows]
+    text = markdown(shown, [*varied, *OURS, *(OWN_FIGURES + PRINTED if table else ()), "reason"])
     if table:
         from dualfolio.experiments.figures import FIGURES
 
