@@ -109,7 +109,7 @@ constraints = st.one_of(
 )
 
 
-@settings(max_examples=40)
+@settings(max_examples=60)
 @given(
     market=markets,
     utility=st.one_of(st.just(df.NonHara()), st.builds(df.Crra, between(0.1, 10))),

@@ -21,7 +21,10 @@ def test_every_experiment_runs_at_a_tiny_size(command, tmp_path, path):
         if values[0].isdigit()
     ]
     tiny = "iterations=4 recipe.batch=16 certificate.paths=256 certificate.steps=2"
-    tiny += " steps=2" * ("steps" not in {**swept, **config}) + " horizon=0.2" * ("horizon" not in swept)
+    if "steps" not in swept and "steps" not in config:
+        tiny += " steps=2"
+    if "horizon" not in swept:
+        tiny += " horizon=0.2"
     assert command("-m", f"experiment={path.stem}", tiny, *fewer)[::2] == (0, "")
     folder = tmp_path / "outputs" / "experiments" / path.stem
     with (folder / "table.csv").open() as file:

@@ -1,6 +1,7 @@
 """An experiment's figures. Each function yields a file's name and a PNG."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -93,11 +94,11 @@ def histories(rows: list[Row], varied: list[str], against: str | None, value: Ca
 def losses(rows: list[Row], varied: list[str], against: str | None) -> Pictures:
     """Of the 2BSDE methods. A gradient that is exactly zero, as for an unconstrained dual, is left out."""
 
-    def size(entry: dict, _: Row) -> float | None:
+    def size(key: str, entry: dict, _: Row) -> float | None:
         return abs(entry[key]) if "V0" in entry and entry.get(key) else None
 
     for name, key in (("loss", "loss/bsde"), ("gradient", "control/gradient_norm"), ("y_loss", "loss/y")):
-        if curves := histories(rows, varied, against, size):
+        if curves := histories(rows, varied, against, partial(size, key)):
             yield name, plot(curves, "iteration", key, "y")
 
 

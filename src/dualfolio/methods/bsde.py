@@ -72,7 +72,10 @@ class Bsde(Method):
         return steps
 
     def shoot(self, frame: Frame, with_v: bool = True) -> tuple[Tensor, Tensor, Tensor]:
-        """V and Z at all steps + 1 times, run forward from V₀ and Z₀, and Γ. Given Γ, Z's recursion is linear."""
+        """V and Z at all steps + 1 times, run forward from V₀ and Z₀, and Γ. Given Γ, Z's recursion is linear.
+
+        Without `with_v`, V is V₀ alone: the control's loss has no use for the rest.
+        """
         assert frame.transitions is not None
         gamma = paths_innermost(self.values.hessian(frame.paths.times[:-1], frame.paths.states[:-1]))
         q, gamma_shocks = product(gamma, frame.diffusion), apply(gamma, frame.shocks)
