@@ -12,7 +12,8 @@ import dualfolio as df
 OPTIONS = [path for group in ("market", "utility", "constraint") for path in sorted((ROOT / "conf" / group).iterdir())]
 
 
-def test_a_real_process_prints_the_answer_and_writes_its_files(tmp_path):
+def test_a_real_process_prints_the_answer_and_writes_its_files(tmp_path, monkeypatch):
+    monkeypatch.setenv("TQDM_MININTERVAL", "1e9")  # The bar must show the gap however soon training ends.
     words = ["market=heston", "method=smp", "horizon=0.2", "progress=true", f"hydra.run.dir={tmp_path}"]
     done = subprocess.run([sys.executable, ROOT / "train.py", *words], capture_output=True, text=True, check=True)
     assert all(word in done.stdout for word in ("stock", "cash", "Interval", "bp a year", "inside", str(tmp_path)))

@@ -108,12 +108,12 @@ class Course(Callback):
             method.train()
         if not method.policy.has_dual:
             self.finished |= decides
-            self.bar.set_postfix_str(f"value {value:.6g}", refresh=False)
+            self.bar.set_postfix_str(f"value {value:.6g}")
             return {"value": value}
         tolerance = settings.tolerance_bp or 1.0
         self.finished |= method.stops_early and not settings.iterations and gap_bp < CLOSED_GAP_BP * min(1, tolerance)
         self.finished |= decides and gap_bp < tolerance / 3
-        self.bar.set_postfix_str(f"gap {gap_bp:.2g} bp", refresh=False)
+        self.bar.set_postfix_str(f"gap {gap_bp:.2g} bp")
         return {"value": value, "gap_bp": gap_bp}
 
     def on_train_end(self, *_: Any) -> None:
