@@ -5,7 +5,7 @@ hydra:
   mode: MULTIRUN
   sweep:
     dir: outputs/experiments/${table.name}
-    subdir: ${hydra.job.override_dirname}
+    subdir: ${job_folder:${hydra.job.override_dirname}}
   job:
     config:
       override_dirname:

@@ -22,11 +22,12 @@ from scipy.integrate import solve_ivp
 import dualfolio as df
 from dualfolio.certificate import certify
 from dualfolio.methods import build_method
-from dualfolio.myopic import Myopic
-from dualfolio.problem import Problem
-from dualfolio.settings import Sampling, Settings
-from dualfolio.solution import Rule
-from dualfolio.training import Course, quietly, train
+from dualfolio.policies.myopic import Myopic
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Sampling, Settings
+from dualfolio.runs.solution import WeightFunction
+from dualfolio.runs.training import TrainingMonitor, train
+from dualfolio.support.environment import solver_environment
 
 TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]
 BASELINE_ITERATIONS = 5000
@@ -38,11 +39,11 @@ def heston(assets: int = 1) -> Problem:
     return Problem(df.Heston(assets), df.Power(0.5), df.Unconstrained(), 1.0, 1.0)
 
 
-def trained(assets: int = 1, **settings) -> Course:
-    course = Course(build_method(heston(assets), Settings.read(settings)), None)
-    with quietly(1):
-        train(course)
-    return course
+def trained(assets: int = 1, **settings) -> TrainingMonitor:
+    monitor = TrainingMonitor(build_method(heston(assets), Settings.read(settings)), None)
+    with solver_environment(1):
+        train(monitor)
+    return monitor
 
 
 def seconds(action) -> float:
@@ -105,15 +106,15 @@ def regret_bp(weights) -> float:
 
 def accuracy() -> None:
     table("The baseline converges", "iterations", "seconds", "policy's error, bp", "error of V₀, %")
-    baseline, clock, course = Baseline(20, iterations=BASELINE_ITERATIONS), 0.0, []
+    baseline, clock, monitor = Baseline(20, iterations=BASELINE_ITERATIONS), 0.0, []
     for done in range(250, BASELINE_ITERATIONS + 1, 250):
         clock += sum(seconds(baseline.iterate) for _ in range(250))
-        course.append((clock, regret_bp(baseline.weights)))
+        monitor.append((clock, regret_bp(baseline.weights)))
         if done % 1000 == 0:
-            row(done, *course[-1], 100 * abs(baseline.start[0].item() / 2.134073964 - 1))
-    target = course[-1][1]
-    first = next(when for when, error in course if error <= 1.1 * target)
-    myopic = regret_bp(Rule(heston(), Myopic(heston())).weights)
+            row(done, *monitor[-1], 100 * abs(baseline.start[0].item() / 2.134073964 - 1))
+    target = monitor[-1][1]
+    first = next(when for when, error in monitor if error <= 1.1 * target)
+    myopic = regret_bp(WeightFunction(heston(), Myopic(heston())).weights)
     print(f"\nIt was within 10% of its final error after {first:.0f} s. The myopic start's error is {myopic:.2g} bp.")
     table(
         "Time to the baseline's final error",
@@ -134,7 +135,7 @@ def accuracy() -> None:
                         method=method, recipe=recipe, steps=20, iterations=iterations, seed=seed
                     ).method.policy
                     elapsed = time.perf_counter() - began
-                    if (error := regret_bp(Rule(heston(), policy).weights)) <= target:
+                    if (error := regret_bp(WeightFunction(heston(), policy).weights)) <= target:
                         break
                 runs.append((iterations, elapsed, error, first / elapsed))
             row(method, start, *map(spread, zip(*runs, strict=True)))

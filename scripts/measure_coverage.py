@@ -70,7 +70,7 @@ def attempt(index: int) -> tuple[str, float | None, float | None]:
     recipe = arguments["recipe"] if isinstance(arguments["recipe"], str) else "tuned, cold start"
     try:
         solution = df.solve(**arguments)
-    except (df.RunFailed, df.InputError):
+    except df.RunFailed:  # An InputError is a fault of this script or of the product, and stops the count.
         return recipe, None, None
     (low, high), exact = solution.interval, solution.reference
     miss = max(low - exact, exact - high, 0) / (high - low)

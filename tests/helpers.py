@@ -4,7 +4,7 @@ from pathlib import Path
 import torch
 
 import dualfolio as df
-from dualfolio.problem import Problem
+from dualfolio.problems.portfolio import Problem
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"paths": 512, "steps": 8}
@@ -24,12 +24,20 @@ def result_in(folder):
 
 
 def assert_certified(solution, width_bp, exact=None):
-    """The interval is narrow, and holds the exact value up to the quarter-width that a 99% interval may miss by."""
+    """The interval is narrow, and holds the exact value."""
     exact = solution.reference if exact is None else exact
     low, high = solution.interval
     assert solution.certificate["width_bp"] < width_bp
-    assert low - (high - low) / 4 <= exact <= high + (high - low) / 4
+    assert low <= exact <= high
     assert low <= solution.value <= high
+
+
+def assert_learns(*parts, width_bp, recipe=None, **options):
+    """Training certifies within `width_bp`, and the same start without training leaves a wider gap than that."""
+    frozen = {**(recipe or {}), "learning_rate": 1e-30, "control_learning_rate": 1e-30}
+    start = df.solve(*parts, **{**options, "recipe": frozen, "iterations": 1, "certificate": QUICK})
+    assert start.certificate["duality_gap_bp"] > width_bp
+    assert_certified(df.solve(*parts, recipe=recipe or {}, **{"certificate": {"paths": 2048}, **options}), width_bp)
 
 
 def binding_market():

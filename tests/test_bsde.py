@@ -1,31 +1,30 @@
-import math
-
 import numpy as np
 import pytest
-from helpers import QUICK, assert_certified, binding_market, problem
+from helpers import QUICK, assert_certified, assert_learns, binding_market, problem
 
 import dualfolio as df
 from dualfolio.methods import build_method
-from dualfolio.settings import Settings
-from dualfolio.training import Course, quietly, train
+from dualfolio.problems.settings import Settings
+from dualfolio.references import cash_value, exact_value
+from dualfolio.runs.training import TrainingMonitor, train
+from dualfolio.support.environment import solver_environment
 
 SIDES = ["bsde_primal", "bsde_dual"]
 
 
 @pytest.mark.parametrize("method", SIDES)
 @pytest.mark.parametrize(
-    ("market", "utility", "constraint", "horizon"),
+    ("market", "utility", "constraint", "horizon", "width_bp"),
     [
-        (df.Heston(v0=0.04, risk_premium=3, xi=0.3, rho=-0.8), df.Crra(4), df.Box(0, 0.8), 1),
-        (df.KimOmberg(), df.Crra(5), None, 3),
-        (binding_market(), df.NonHara(), df.LongOnly(), 0.5),
+        (df.Heston(v0=0.04, risk_premium=3, xi=0.3, rho=-0.8), df.Crra(4), df.Box(0, 0.8), 1, 3),
+        (df.KimOmberg(), df.Crra(5), None, 3, 3),
+        (df.KimOmberg(xi=0.3, sharpe0=0.15, theta=0.15), df.Crra(2), None, 2, 3),
     ],
 )
-def test_both_bounds_from_either_side(method, market, utility, constraint, horizon):
-    solution = df.solve(
-        market, utility, constraint, horizon=horizon, method=method, steps=8, iterations=80, certificate={"paths": 2048}
+def test_learns_both_bounds_from_either_side(method, market, utility, constraint, horizon, width_bp):
+    assert_learns(
+        market, utility, constraint, width_bp=width_bp, horizon=horizon, method=method, steps=8, iterations=80
     )
-    assert_certified(solution, width_bp=3)
 
 
 @pytest.mark.parametrize("method", SIDES)
@@ -56,10 +55,16 @@ def test_the_three_duality_relations_hold_along_paths():
     np.testing.assert_allclose(z2, -(y**-4 * np.exp(0.27 * left) + y**-2 * np.exp(0.07 * left)), rtol=3e-4)
 
 
+@pytest.mark.parametrize("method", SIDES)
+def test_training_keeps_a_start_that_is_nearly_optimal_for_a_wealth_dependent_utility(method):
+    options = {"horizon": 0.5, "method": method, "steps": 8, "iterations": 80, "certificate": {"paths": 2048}}
+    assert_certified(df.solve(binding_market(), df.NonHara(), df.LongOnly(), **options), width_bp=3)
+
+
 def trained(posed, **settings):
     method = build_method(posed, Settings.read(settings))
-    with quietly(1):
-        train(Course(method, None))
+    with solver_environment(1):
+        train(TrainingMonitor(method, None))
     return method
 
 
@@ -70,11 +75,12 @@ def test_the_error_of_v0_falls_as_one_over_the_steps():
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(-1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SIDES)
 def test_the_paper_recipe_beats_cash(method):
-    value = trained(problem(df.Heston(), horizon=0.5), method=method, recipe="paper", steps=3, iterations=1600)
-    assert value.own_figures()["method_value"] == pytest.approx(2.0755606, rel=0.012)
-    assert 2 * math.exp(0.0125) != pytest.approx(2.0755606, rel=0.02)
+    posed = problem(df.Heston(), horizon=0.5)
+    value = trained(posed, method=method, recipe="paper", steps=3, iterations=1600).own_figures()["method_value"]
+    assert abs(value - exact_value(posed)) < (exact_value(posed) - cash_value(posed)) / 2
 
 
 @pytest.mark.parametrize(
@@ -106,7 +112,7 @@ def test_the_dashboard_gets_the_losses_and_both_initial_values():
 @pytest.mark.parametrize("method", ["pvo", "hybrid", "pde"])
 def test_baselines_learn_from_a_cold_start_and_claim_no_upper_bound(method):
     solution = df.solve(binding_market(), df.Crra(2), method=method, recipe={"myopic_start": False}, iterations=300)
-    loss_bp = solution.rule.problem.basis_points(solution.lower["mean"], solution.reference)
+    loss_bp = solution.problem.basis_points(solution.lower["mean"], solution.reference)
     assert -1 < loss_bp < 5  # Cash gives up 235.
     assert (solution.interval[1], solution.upper, solution.gap_bp) == (None, None, None)
     assert solution.method_value == pytest.approx(solution.reference, rel=2e-3)

@@ -4,13 +4,13 @@ from helpers import binding_market, problem, tensor
 
 import dualfolio as df
 from dualfolio.certificate import certify
-from dualfolio.certificate.sample import Sampler, Tally
+from dualfolio.certificate.sample import RunningMean, Sampler
 from dualfolio.methods import build_method
-from dualfolio.myopic import Myopic
-from dualfolio.noise import Noise, Stream
-from dualfolio.policy import Decision, Policy
+from dualfolio.policies.base import Policy, RawControls
+from dualfolio.policies.myopic import Myopic
+from dualfolio.problems.settings import Sampling, Settings
 from dualfolio.references import exact_value
-from dualfolio.settings import Sampling, Settings
+from dualfolio.support.noise import Noise, Stream
 
 FEW = Sampling(paths=2048, steps=16)
 
@@ -31,8 +31,8 @@ def test_weak_duality_for_random_networks(posed, recipe):
         for parameter in method.parameters():
             parameter += 0.1 * torch.randn(parameter.shape, generator=generator)
         sampler = Sampler(posed, method.policy, None, [8])
-        sampler.fit(ends := sampler.simulate(Noise(0, Stream.PILOT), 512))
-    assert sampler.bounds(ends)[1].min() >= -1e-12
+        sampler.fit(terminal := sampler.simulate(Noise(0, Stream.PILOT), 512))
+    assert sampler.bounds(terminal)[1].min() >= -1e-12
     bounds = certify(posed, method.policy, 4, sampling=FEW)
     assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]
     assert bounds.gap_bp > 1
@@ -42,8 +42,8 @@ def test_weights_outside_the_constraint_are_projected_and_their_loss_is_the_gap(
     posed = problem(df.BlackScholes(0.02, 0.10, 0.04), df.Crra(2), df.Box(0.2, 0.5))
 
     class Short(Myopic):
-        def forward(self, moment):
-            return Decision(tensor([[[-3.0]]]), self.dual(moment))
+        def forward(self, step_state):
+            return RawControls(tensor([[[-3.0]]]), self.dual(step_state))
 
     bounds = certify(posed, Short(posed), 4, sampling=Sampling(paths=8192))
     loss = (0.08 * 0.5 - 0.04 * 0.5**2) - (0.08 * 0.2 - 0.04 * 0.2**2)
@@ -78,19 +78,22 @@ def test_a_wild_policy_fails_openly(weight):
     class Wild(Policy):
         has_dual = False
 
-        def forward(self, moment):
-            return Decision(tensor([[[weight]]]), None)
+        def forward(self, step_state):
+            return RawControls(tensor([[[weight]]]), None)
 
     with pytest.raises(df.RunFailed):
         certify(problem(df.Heston()), Wild(), 4, sampling=FEW)
 
 
 def test_tally_matches_one_pass_even_for_tiny_numbers():
-    samples, tally = torch.randn(1000, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + 5, Tally()
+    samples, running = (
+        torch.randn(1000, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + 5,
+        RunningMean(),
+    )
     for part in samples.split(300):
-        tally.add(1e-200 * part)
-    assert tally.mean * 1e200 == pytest.approx(float(samples.mean()))
-    assert tally.stderr * 1e200 == pytest.approx(float(samples.std()) / 1000**0.5)
+        running.add(1e-200 * part)
+    assert running.mean * 1e200 == pytest.approx(float(samples.mean()))
+    assert running.stderr * 1e200 == pytest.approx(float(samples.std()) / 1000**0.5)
 
 
 def test_a_doubling_strategy_whose_ruin_the_tilt_hides_is_caught():
@@ -103,8 +106,8 @@ def test_a_doubling_strategy_whose_ruin_the_tilt_hides_is_caught():
             super().__init__(posed)
             self.uses_wealth = True
 
-        def forward(self, moment):
-            return Decision(torch.where(moment.wealth < 20, 15.0, 1.0).double(), self.dual(moment))
+        def forward(self, step_state):
+            return RawControls(torch.where(step_state.wealth < 20, 15.0, 1.0).double(), self.dual(step_state))
 
     with pytest.raises(df.RunFailed, match="never reached"):
         certify(posed, Doubling(), 32, sampling=Sampling(paths=1024))

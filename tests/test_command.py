@@ -20,7 +20,7 @@ def test_a_real_process_prints_the_answer_and_writes_its_files(tmp_path, monkeyp
     assert "gap" in done.stderr
     assert all(line.startswith(("Training", "Certifying")) for line in done.stderr.splitlines() if line.strip())
     result = result_in(tmp_path)
-    assert (result["format"], result["status"], result["assets"]) == (1, "ok", ["stock"])
+    assert (result["format"], result["status"], result["assets"]) == (2, "ok", ["stock"])
     assert result["interval"][0] <= result["lower"]["mean"] <= result["upper"]["mean"] <= result["interval"][1]
     assert result["certainty_equivalent"] == pytest.approx((result["value"] / 2) ** 2)
     events = EventAccumulator(str(tmp_path)).Reload()
@@ -87,7 +87,7 @@ def test_bad_input_is_refused_with_one_message(command, tmp_path, words, expecte
 
 def test_numbers_that_yaml_leaves_as_text_are_read(command):
     assert command("market.rho=-.5 horizon=1/252", QUICK_WORDS, "hydra.run.dir=run")[0] == 0
-    assert df.load("run").rule.problem.horizon == 1 / 252
+    assert df.load("run").problem.horizon == 1 / 252
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -95,7 +95,7 @@ def test_yaml_as_windows_saves_it(command, tmp_path, encoding):
     (tmp_path / "mine" / "study").mkdir(parents=True)
     (tmp_path / "mine/study/short.yaml").write_bytes("# @package _global_\r\nhorizon: 0.25\r\n".encode(encoding))
     assert command("--config-dir mine +study=short", QUICK_WORDS, "hydra.run.dir=run")[0] == 0
-    assert df.load("run").rule.problem.horizon == 0.25
+    assert df.load("run").problem.horizon == 0.25
 
 
 @pytest.mark.parametrize(("content", "cause"), [(b"a: \xe9", "UTF-8"), (b"a: [1\nb: 2", "line 2")])

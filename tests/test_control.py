@@ -7,11 +7,10 @@ from helpers import tensor
 from scipy.integrate import solve_ivp
 
 import dualfolio as df
-from dualfolio.methods import seeded
 from dualfolio.methods.bsde import Bsde
-from dualfolio.noise import Noise, Stream
-from dualfolio.plan import Plan
-from dualfolio.settings import Settings
+from dualfolio.problems.settings import Settings
+from dualfolio.simulation.schedule import TrainingSchedule
+from dualfolio.support.noise import Noise, Stream, seeded
 
 RANDOM = np.random.default_rng(0)
 A, B = 0.2 * RANDOM.normal(size=(5, 5)) - 0.2 * np.eye(5), 1.5 * RANDOM.normal(size=(5, 2))
@@ -99,7 +98,7 @@ def test_a_bounded_control_stops_at_its_bound(changes):
 
 def solver(problem, recipe):
     with seeded(0):
-        method = Bsde(problem, Settings.read({"recipe": recipe}), Plan(6, 1))
+        method = Bsde(problem, Settings.read({"recipe": recipe}), TrainingSchedule(6, 1))
         for parameter in method.parameters():
             parameter.data += 0.1 * torch.randn_like(parameter)
     return method

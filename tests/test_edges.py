@@ -23,7 +23,9 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("name", EDGES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "40 years")) for name in EDGES]
+)
 def test_edges(name):
     market, options = EDGES[name]
     assert_certified(df.solve(market, certificate={"paths": 1024, "effort": 0.1}, **options), width_bp=2)
@@ -64,9 +66,10 @@ def test_divergence_ends_with_status_3_and_no_interval(command):
     words = "method=bsde_primal recipe=paper recipe.optimiser=sgd recipe.learning_rate=1000000"
     status, _, errors = command(words, QUICK_WORDS, "hydra.run.dir=run")
     assert (status, "diverged" in errors, "try" in errors) == (3, True, True)
-    assert result_in("run") == {"format": 1, "status": "failed", "reason": errors.removeprefix("Failed: ").strip()}
+    assert result_in("run") == {"format": 2, "status": "failed", "reason": errors.removeprefix("Failed: ").strip()}
 
 
+@pytest.mark.slow
 def test_tolerance_trains_and_samples_until_it_is_met():
     options = {"horizon": 0.5, "constraint": df.Box(0, 0.985)}
     loose, tight = (df.solve(df.Heston(), tolerance_bp=bp, **options) for bp in (5, 0.05))
@@ -76,14 +79,14 @@ def test_tolerance_trains_and_samples_until_it_is_met():
 
 
 def test_tolerance_adds_rounds_of_training_or_says_why_not(monkeypatch):
-    monkeypatch.setattr("dualfolio.plan.MAX_ROUNDS", 2)
+    monkeypatch.setattr("dualfolio.simulation.schedule.MAX_ROUNDS", 2)
     solution = df.solve(
         df.Heston(),
         tolerance_bp=0.01,
         recipe={"learning_rate": 1e-9, "smp_updates": 1, "batch": 2},
         certificate={"steps": 32},
     )
-    assert solution.training == {"iterations": 3 * solution.course.method.plan.iterations, "steps": 32}
+    assert solution.training == {"iterations": 3 * 56, "steps": 32}
     assert "not reached: the duality gap stayed open" in solution.notes[0]
 
 
@@ -109,6 +112,7 @@ constraints = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     market=markets,

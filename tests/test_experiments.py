@@ -5,12 +5,16 @@ import pytest
 import yaml
 from helpers import ROOT
 
-from dualfolio.experiments.comparison import fitted_orders, with_paper
+from dualfolio.cli.experiments.comparison import fitted_orders, with_paper
 
 EXPERIMENTS = sorted((ROOT / "conf" / "experiment").glob("*.yaml"))
+QUICK = ("heston_smp", "vasicek", "dimensions")
 
 
-@pytest.mark.parametrize("path", EXPERIMENTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem not in QUICK)) for path in EXPERIMENTS],
+)
 def test_every_experiment_runs_at_a_tiny_size(command, tmp_path, path):
     config = yaml.safe_load(path.read_text())
     swept, table = config["hydra"]["sweeper"]["params"], config["table"]

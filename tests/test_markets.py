@@ -6,7 +6,7 @@ import torch
 from helpers import binding_market, tensor
 
 import dualfolio as df
-from dualfolio.noise import Noise, Stream
+from dualfolio.support.noise import Noise, Stream
 
 PATHS = 20_000
 

@@ -7,13 +7,14 @@ import pytest
 from helpers import QUICK, assert_certified, problem, tensor
 
 import dualfolio as df
-from dualfolio.auditing import Strategy
 from dualfolio.certificate import certify
 from dualfolio.methods import build_method
-from dualfolio.noise import Noise, Stream
+from dualfolio.problems.settings import Sampling, Settings
 from dualfolio.references import exact_value
-from dualfolio.settings import Sampling, Settings
-from dualfolio.training import Course, quietly, train
+from dualfolio.runs.audit import Strategy
+from dualfolio.runs.training import TrainingMonitor, train
+from dualfolio.support.environment import solver_environment
+from dualfolio.support.noise import Noise, Stream
 from dualfolio.utilities import where_positive
 
 
@@ -57,8 +58,8 @@ def test_minimising_the_hamiltonian_as_the_printed_single_loss_does_leads_away()
             Settings.read({"method": "bsde_primal", "recipe": recipe, "steps": 2, "iterations": 15}),
         )
         method.control.sign = sign
-        with quietly(1):
-            train(Course(method, None))
+        with solver_environment(1):
+            train(TrainingMonitor(method, None))
         return method.controller(tensor([[[0.0]]]), method.control.origin())[2].item()
 
     assert weight(-1) < 0 < weight(1)

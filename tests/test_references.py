@@ -1,10 +1,13 @@
 import math
 
+import numpy as np
 import pytest
 from helpers import binding_market, problem
+from scipy.optimize import OptimizeResult
 
 import dualfolio as df
 from dualfolio.references import exact_value
+from dualfolio.references.quadratic import best_weights
 
 
 @pytest.mark.parametrize(("horizon", "exact"), [(0.2, 2.0328921), (0.5, 2.0755606), (1.0, 2.1340740)])
@@ -39,3 +42,34 @@ def test_no_reference_for_a_subclass_or_an_unsolved_problem():
 
     assert exact_value(problem(Other())) is None
     assert exact_value(problem(df.KimOmberg(), constraint=df.Box(0, 1))) is None
+
+
+def test_random_boxes_are_solved_to_their_optimality_conditions():
+    random = np.random.default_rng(0)
+    for _ in range(1500):
+        size = random.integers(2, 9)
+        root, excess = random.normal(0, 0.2, (size, size)), random.normal(0.03, 0.05, size)
+        curvature = root @ root.T + 1e-3 * np.eye(size)
+        lower, upper = random.uniform(-0.5, 0, size), random.uniform(0.05, 1, size)
+        weights = best_weights(df.Box(lower, upper).for_assets(list(range(size))), excess, curvature)
+        assert np.abs((weights + excess - curvature @ weights).clip(lower, upper) - weights).max() < 1e-9
+
+
+def give_up(*_, **__):
+    raise RuntimeError("Maximum number of iterations reached.")
+
+
+@pytest.mark.parametrize(
+    ("target", "market", "constraint"),
+    [
+        ("scipy.optimize.lsq_linear", binding_market(), df.Box(0, 1)),
+        ("scipy.optimize.nnls", binding_market(), df.Simplex()),
+        ("scipy.optimize.minimize", binding_market(), df.Mandate(net_max=1)),
+        ("dualfolio.references.riccati.solve_ivp", df.Heston(), None),
+    ],
+)
+def test_a_solver_that_fails_leaves_the_value_unknown(monkeypatch, target, market, constraint):
+    posed, failed = problem(market, constraint=constraint), OptimizeResult(success=False, status=-1, message="no")
+    assert exact_value(posed) is not None
+    monkeypatch.setattr(target, give_up if target.endswith("nnls") else lambda *_, **__: failed)
+    assert exact_value(posed) is None

@@ -11,8 +11,8 @@ import torch
 from helpers import QUICK, QUICK_WORDS, ROOT, result_in
 
 import dualfolio as df
-from dualfolio import storage
-from dualfolio.settings import METHODS
+from dualfolio.problems.settings import METHODS
+from dualfolio.support import storage
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 
@@ -23,7 +23,11 @@ def numbers(result):
 
 @pytest.mark.parametrize(
     ("number", "status", "method"),
-    [(signal.SIGINT, 130, "smp"), (signal.SIGTERM, 143, "bsde_dual"), (signal.SIGKILL, -9, "bsde_primal")],
+    [
+        (signal.SIGINT, 130, "smp"),
+        pytest.param(signal.SIGTERM, 143, "bsde_dual", marks=pytest.mark.slow),
+        pytest.param(signal.SIGKILL, -9, "bsde_primal", marks=pytest.mark.slow),
+    ],
 )
 def test_a_real_signal_loses_nothing(command, tmp_path, number, status, method):
     words = f"method={method} {QUICK_WORDS.replace('iterations=12', 'iterations=150')}"
@@ -113,7 +117,7 @@ def with_market(kind):
         ("checkpoint.pt", lambda path: path.write_bytes(path.read_bytes()[:999]), "damaged"),
         ("checkpoint.pt", flip_a_bit, "damaged"),
         ("checkpoint.pt", lambda path: torch.save({"format": 1, "plan": Trap()}, path), "damaged"),
-        ("checkpoint.pt", lambda path: torch.save({"format": 2}, path), "Upgrade"),
+        ("checkpoint.pt", lambda path: torch.save({"format": 99}, path), "Upgrade"),
         ("checkpoint.pt", Path.unlink, "missing"),
         ("result.json", lambda path: path.write_text("{"), "damaged"),
         ("run.json", lambda path: path.write_text('{"format": 1}'), "damaged"),

@@ -1,29 +1,42 @@
 import pytest
 import torch
-from helpers import QUICK, assert_certified, binding_market, problem
+from helpers import QUICK, assert_certified, assert_learns, binding_market, problem
 
 import dualfolio as df
-from dualfolio.brownian import BrownianData
-from dualfolio.plan import Plan
+from dualfolio.problems.settings import Settings
 from dualfolio.references import exact_value
-from dualfolio.settings import Settings
+from dualfolio.simulation.brownian import BrownianData
+from dualfolio.simulation.schedule import TrainingSchedule
+
+COLD = {"recipe": {"myopic_start": False}, "iterations": 250}
 
 
 @pytest.mark.parametrize(
-    ("market", "utility", "constraint", "horizon"),
+    ("market", "utility", "constraint", "options"),
     [
-        (df.Heston(), df.Power(0.5), None, 0.5),
-        (df.Heston(2, risk_premium=[3, 1], kappa=2, xi=0.3, v0=0.05), df.Crra(4), df.Box(0, 0.7), 1),
-        (df.Vasicek(), df.Crra(5), df.Box(0, 0.36), 5),
-        (df.KimOmberg(), df.Crra(5), None, 4),
-        (df.SeasonalDrift(5, level=0.05, amplitude=0.2), df.Power(0.5), df.LongOnly(), 1),
-        (df.SeasonalVolatility(5), df.Log(), df.Ball(0.3), 0.5),
-        (df.RandomVolatility(drift=0.12), df.Crra(2), df.Ball(0.1), 1),
-        (binding_market(), df.NonHara(), df.LongOnly(), 1),
+        (df.Heston(), df.Power(0.5), None, {"width_bp": 0.4}),
+        (df.Heston(2, risk_premium=[3, 1], kappa=2, xi=0.3, v0=0.05), df.Crra(4), df.Box(0, 0.7), {}),
+        (df.Vasicek(), df.Crra(5), df.Box(0, 0.36), {"horizon": 5}),
+        (df.KimOmberg(), df.Crra(5), None, {"horizon": 4}),
+        # In the rest the myopic start is the answer, or nearly.
+        (
+            df.SeasonalDrift(5, level=0.05, amplitude=0.2),
+            df.Crra(2),
+            df.LongOnly(),
+            {**COLD, "width_bp": 3, "horizon": 0.5},
+        ),
+        (df.SeasonalVolatility(5), df.Log(), df.Ball(0.3), {**COLD, "horizon": 0.5}),
+        (df.RandomVolatility(drift=0.12), df.Crra(2), df.Ball(0.1), COLD),
+        (binding_market(), df.NonHara(), df.LongOnly(), {**COLD, "width_bp": 3, "steps": 8}),
     ],
 )
-def test_reaches_the_exact_value(market, utility, constraint, horizon):
-    assert_certified(df.solve(market, utility, constraint, horizon=horizon, certificate={"paths": 2048}), width_bp=1)
+def test_learns_the_exact_value(market, utility, constraint, options):
+    assert_learns(market, utility, constraint, **{"width_bp": 1, **options})
+
+
+def test_the_myopic_start_is_certified_where_it_is_the_answer():
+    solution = df.solve(df.SeasonalDrift(5, level=0.05, amplitude=0.2), constraint=df.LongOnly(), iterations=1)
+    assert_certified(solution, width_bp=0.2)
 
 
 def test_the_hedge_moves_the_weight_off_the_myopic_one():
@@ -61,7 +74,7 @@ def test_the_paper_recipe_learns():
 
 def test_batches_follow_from_the_seed_alone():
     def data(seed, start=0):
-        return BrownianData(Settings.read({"seed": seed}), Plan(8, 5), 2.0, 3, start)
+        return BrownianData(Settings.read({"seed": seed}), TrainingSchedule(8, 5), 2.0, 3, start)
 
     batches = list(data(0).train_dataloader())
     assert [batch.shape for batch in batches] == [(8, 256, 3)] * 5

@@ -5,8 +5,8 @@ import sys
 import pytest
 from helpers import QUICK_WORDS, ROOT, result_in
 
-from dualfolio import storage
 from dualfolio.report.tables import markdown_text, spreadsheet_text
+from dualfolio.support import storage
 
 
 def table_in(folder):
@@ -39,6 +39,7 @@ def train(words):
     return done
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
 def test_a_launcher_gives_the_single_process_results(command, tmp_path, launcher):
     train(f"-m hydra/launcher={launcher} seed=0,1 {QUICK_WORDS} hydra.sweep.dir=sweep")
@@ -49,10 +50,11 @@ def test_a_launcher_gives_the_single_process_results(command, tmp_path, launcher
 def test_two_ranks_give_one_result_that_agrees_with_one_process(command, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     words = "method=bsde_dual steps=8 iterations=60 certificate.paths=2048 certificate.steps=16 report=false"
-    assert train(f"{words} trainer.devices=2 hydra.run.dir=two").stdout.count("Interval") == 1
+    launcher = "-m hydra/launcher=joblib hydra.launcher.n_jobs=2"  # Its workers have a start method of their own.
+    assert train(f"{launcher} {words} trainer.devices=2 hydra.sweep.dir=two").stdout.count(": ok") == 1
     assert command(words, "hydra.run.dir=one")[0] == 0
-    one, two = result_in("one"), result_in("two")
+    one, two = result_in("one"), result_in("two/0")
     assert two["interval"][0] < one["value"] < two["interval"][1]
     assert two["weights"] == pytest.approx([0.9623], abs=0.01)
     assert two["weights"] != one["weights"]  # The second rank's paths had a say.
-    assert storage.read(tmp_path / "two/checkpoint.pt")["iteration"] == 60
+    assert storage.read(tmp_path / "two/0/checkpoint.pt")["iteration"] == 60

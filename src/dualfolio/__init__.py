@@ -6,19 +6,23 @@ Names are imported on first use, so that the command line starts without torch.
 import importlib
 from typing import Any
 
+from dualfolio.support.kernels import pin_kernels
+
+pin_kernels()
+
 _HOMES = {
     "api": ["solve", "load"],
-    "auditing": ["audit", "Audit"],
+    "runs.audit": ["audit", "Audit"],
     "constraints": ["Constraint", "Unconstrained", "LongOnly", "Box", "Ball", "Simplex", "Mandate"],
-    "control": ["ControlProblem"],
-    "control_api": ["solve_control", "ControlSolution"],
+    "problems.control": ["ControlProblem"],
+    "runs.control": ["solve_control", "ControlSolution"],
     "data.prices": ["fit_prices"],
     "errors": ["InputError", "RunFailed"],
     "markets": [
         *("Market", "Coefficients", "Diagonal", "Correlated", "BlackScholes", "RandomVolatility", "SeasonalDrift"),
         *("SeasonalVolatility", "Heston", "Vasicek", "KimOmberg", "Factors", "PathDependent"),
     ],
-    "solution": ["Solution"],
+    "runs.solution": ["Solution"],
     "utilities": ["Utility", "Power", "Crra", "Log", "NonHara"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}

@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from dualfolio import record, runner
 from dualfolio.constraints import Constraint, Unconstrained
 from dualfolio.markets import Market
-from dualfolio.problem import Problem
-from dualfolio.settings import Settings
-from dualfolio.signals import as_python_would
-from dualfolio.solution import Solution
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
+from dualfolio.runs import record, runner
+from dualfolio.runs.solution import Solution
+from dualfolio.support import storage
+from dualfolio.support.signals import as_python_would
 from dualfolio.utilities import Power, Utility
 
 Folder = str | os.PathLike[str]
@@ -43,10 +43,8 @@ def solve(
     utility, constraint = Power() if utility is None else utility, Unconstrained() if constraint is None else constraint
     problem = Problem(market, utility, constraint, horizon, x0)
     chosen = Settings.read({"method": method, "recipe": recipe, **settings})
-    target = folder or resume
-    return runner.run(
-        problem, chosen, Path(target) if target else None, Path(resume) if resume else None, progress, report
-    )
+    target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
+    return runner.run(problem, chosen, target, source, progress, report)
 
 
 def load(
@@ -58,6 +56,6 @@ def load(
 ) -> Solution:
     """The solution in a finished run's folder. Stored files never run code, so pass again any part of your own."""
     given = {"market": market, "utility": utility, "constraint": constraint}
-    stored = record.read_record(Path(folder))
+    stored = record.read_record(storage.locate(folder))
     problem = record.rebuild(stored, {key: part for key, part in given.items() if part is not None})
-    return runner.reopen(problem, Settings.read(stored["settings"]), Path(folder))
+    return runner.reopen(problem, Settings.read(stored["settings"]), storage.locate(folder))

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dualfolio import checks
 from dualfolio.errors import InputError
-from dualfolio.parts import Part, as_tensor
+from dualfolio.support import checks
+from dualfolio.support.parts import Part, as_tensor
 
 LOG_WEALTH_RANGE = 150.0
 

@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 from dualfolio.cli import composition, sweep
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.report.summary import printable
-from dualfolio.signals import on_signal
+from dualfolio.support.signals import on_signal
 
 
 def launch() -> int:
@@ -35,6 +35,7 @@ def launch() -> int:
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, instead of exiting with status 1.
+    sys.argv[1:] = map(composition.as_written, sys.argv[1:])
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

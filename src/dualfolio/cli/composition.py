@@ -2,6 +2,7 @@
 
 import codecs
 import datetime
+import hashlib
 import io
 import re
 import sys
@@ -20,6 +21,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from dualfolio.errors import InputError, suggest
+from dualfolio.support import storage
 
 ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
 GROUPS = ("market", "utility", "constraint", "method", "recipe", "experiment")
@@ -41,11 +43,34 @@ def load_config(self: ConfigSource, config_path: str) -> ConfigResult:
 
 def new_folder(resume: Any = None) -> str:
     now = datetime.datetime.now()
-    return str(resume) if resume else f"outputs/{now:%Y-%m-%d}/{now:%H-%M-%S}-{uuid.uuid4().hex[:6]}"
+    return (
+        str(storage.locate(str(resume))) if resume else f"outputs/{now:%Y-%m-%d}/{now:%H-%M-%S}-{uuid.uuid4().hex[:6]}"
+    )
+
+
+def job_folder(overrides: str) -> str:
+    """A job's overrides as one folder's name. Where they can't be that as they are, a digest stands for them."""
+    if len(overrides.encode()) <= 255 and not re.search(r"[/\\]", overrides):
+        return overrides
+    start = re.sub(r"[^\w=,.-]", "_", overrides, flags=re.ASCII)[:80]
+    return f"{start}-{hashlib.sha256(overrides.encode()).hexdigest()[:16]}"
+
+
+def as_written(word: str) -> str:
+    """An override of a date or a path, quoted where Hydra would read 2020.10 as 2020.1, or leave ~ unexpanded."""
+    key, _, value = word.partition("=")
+    if not key.endswith(("start", "end", "sheet", "path", ".dir", "resume")):
+        return word
+    if re.fullmatch(r"\d{4}\.\d+(,\d{4}\.\d+)*", value):
+        return f"{key}={','.join(map(repr, value.split(',')))}"
+    if home := re.fullmatch(r"""(['"]?)(~[^'",]*)\1""", value):
+        return f"{key}='{storage.locate(home[2])}'"
+    return word
 
 
 Plugins.instance()  # Registers the reader that the next line mends.
 SourcesRegistry.instance().resolve("file").load_config = load_config  # type: ignore[method-assign]
+OmegaConf.register_new_resolver("job_folder", job_folder, replace=True)
 OmegaConf.register_new_resolver("new_folder", new_folder, replace=True, use_cache=True)
 
 

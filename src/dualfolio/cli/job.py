@@ -13,12 +13,13 @@ from hydra.types import RunMode
 from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
-from dualfolio import checks, record, storage
 from dualfolio.cli import sweep
 from dualfolio.errors import InputError, Interrupted, RunFailed, suggest
-from dualfolio.problem import Problem
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
 from dualfolio.report.summary import printable, summary
-from dualfolio.settings import Settings
+from dualfolio.runs import record
+from dualfolio.support import checks, storage
 
 PROBLEM_KEYS = (*record.HOMES, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
@@ -75,7 +76,7 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
         *(source.path for source in hydra.runtime.config_sources if source.schema == "file"),
     ]
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    resume = Path(str(values["resume"])) if values.get("resume") else None
+    resume = storage.locate(str(values["resume"])) if values.get("resume") else None
     problem, settings = read_job(values, list(hydra.overrides.task), resume)
     progress = None if values["progress"] is None else checks.flag("progress", values["progress"])
     if values["table"] is not None:
@@ -89,7 +90,9 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
     report, export = checks.flag("report", values["report"]), checks.flag("export", values["export"])
     audited = None if values["audit"] is None else checks.weights("audit", values["audit"], problem.market.names)
 
-    from dualfolio import auditing, references, runner  # Lightning is slow to import, so the checks come first.
+    from dualfolio import references
+    from dualfolio.runs import audit as auditing
+    from dualfolio.runs import runner  # Lightning is slow to import, so the checks come first.
 
     solution = runner.run(problem, settings, folder, resume, progress, report)
     if values["table"]:

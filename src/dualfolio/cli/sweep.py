@@ -8,8 +8,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from dualfolio import storage
 from dualfolio.report.summary import printable
+from dualfolio.support import storage
 
 
 class Watcher(Callback):
@@ -34,7 +34,7 @@ def conclude(sweep_id: str) -> int:
     """Write the sweep's tables, if this was a sweep. Returns the worst exit status among its jobs."""
     if not Watcher.sweeps:
         return 0
-    from dualfolio.experiments.summary import summarise
+    from dualfolio.cli.experiments.summary import summarise
 
     config = Watcher.sweeps.pop()
     folder = Path(config.hydra.sweep.dir)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dualfolio.errors import InputError
-from dualfolio.parts import Part, dot
+from dualfolio.support.parts import Part, dot
 
 
 class Constraint(Part):

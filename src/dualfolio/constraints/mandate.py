@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio import checks
 from dualfolio.constraints.base import Constraint
 from dualfolio.constraints.polytope import Polytope
 from dualfolio.constraints.simple import Box
 from dualfolio.errors import InputError, suggest
-from dualfolio.parts import as_tensor
+from dualfolio.support import checks
+from dualfolio.support.parts import as_tensor
 
 GROUP_KEYS = ("name", "assets", "min", "max")
 
@@ -72,7 +72,10 @@ def refuse_if_empty(lower: np.ndarray, upper: np.ndarray, limits: list[Limit]) -
         high = upper if "constraint.upper" in kept else np.full_like(upper, np.inf)
         rows, most = [limit.row for limit in chosen] or None, [limit.most for limit in chosen] or None
         bounds, options = np.column_stack(split_bounds(low, high)), {"primal_feasibility_tolerance": 1e-10}
-        return linprog(np.zeros(2 * len(low)), rows, most, bounds=bounds, options=options).status == 2
+        search = linprog(np.zeros(2 * len(low)), rows, most, bounds=bounds, options=options)
+        if search.status not in (0, 2):
+            raise InputError(f"Can't tell whether any portfolio meets the mandate: {search.message}")
+        return search.status == 2
 
     labels = ["constraint.lower", "constraint.upper", *(limit.label for limit in limits)]
     if is_empty(kept := set(labels)):
@@ -124,12 +127,12 @@ class Mandate(Constraint):
         return mandate
 
     def solve(self, point: Tensor, metric: Tensor | None, start: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        give, assets = torch.ones_like(point), point.shape[-1]
+        inverse_metric, assets = torch.ones_like(point), point.shape[-1]
         if metric is not None:
-            point, give = torch.broadcast_tensors(point, (metric.amax(-1, keepdim=True) / metric).detach())
+            point, inverse_metric = torch.broadcast_tensors(point, (metric.amax(-1, keepdim=True) / metric).detach())
         copies = 1 if self.gross_max is None else 2
-        flat, give = (tensor.reshape(-1, assets).repeat(1, copies) for tensor in (point, give))
-        parts, multipliers = self.polytope(flat, give, start)
+        flat, inverse_metric = (tensor.reshape(-1, assets).repeat(1, copies) for tensor in (point, inverse_metric))
+        parts, multipliers = self.polytope(flat, inverse_metric, start)
         return (parts if copies == 1 else parts[:, :assets] + parts[:, assets:]).reshape(point.shape), multipliers
 
     def project(self, point: Tensor) -> Tensor:

@@ -1,15 +1,16 @@
 """Exact projection onto {lower ≤ s ≤ upper, rows·s ≤ limits}, for many points at once and few rows.
 
-Given multipliers μ ≥ 0 of the rows, the nearest point is clamp(point − give·μ·rows). The dual function is concave and
-piecewise quadratic in μ. Newton's method with an exact line search reaches its top in a few steps.
+Given multipliers μ ≥ 0 of the rows, the nearest point is clamp(point − m·μ·rows), where m is the inverse
+of the metric. The dual function is concave and piecewise quadratic in μ. Newton's method with an exact line search
+reaches its top in a few steps.
 """
 
 import torch
 from torch import Tensor, nn
 
 from dualfolio.errors import RunFailed
-from dualfolio.loops import iterate
-from dualfolio.parts import constant
+from dualfolio.support.loops import iterate
+from dualfolio.support.parts import constant
 
 RIDGE = 1e-10
 TOLERANCE = 1e-12
@@ -21,15 +22,15 @@ class Polytope(nn.Module):
         self.lower, self.upper, self.rows, self.limits = map(constant, (lower, upper, rows, limits))
         self.identity = constant(torch.eye(len(rows), dtype=rows.dtype))
 
-    def inspect(self, point: Tensor, give: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def inspect(self, point: Tensor, inverse_metric: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The point before clamping, each row's excess over its limit, and the error in units of the tolerance."""
-        shifted = point - give * (multipliers @ self.rows)
+        shifted = point - inverse_metric * (multipliers @ self.rows)
         excess = shifted.clamp(self.lower, self.upper) @ self.rows.t() - self.limits
         error = torch.where(multipliers > 0, excess.abs(), excess).amax(-1, keepdim=True)
         size = (
             1
             + point.abs().sum(-1, keepdim=True)
-            + 0.01 * give.amax(-1, keepdim=True) * multipliers.sum(-1, keepdim=True)
+            + 0.01 * inverse_metric.amax(-1, keepdim=True) * multipliers.sum(-1, keepdim=True)
         )
         return shifted, excess, error / (TOLERANCE * size)
 
@@ -42,9 +43,11 @@ class Polytope(nn.Module):
         system = curvature * (active[:, :, None] & active[:, None, :]) + ridge * self.identity
         return torch.linalg.solve(system, (excess * active)[..., None])[..., 0]
 
-    def line_search(self, shifted: Tensor, give: Tensor, push: Tensor, slope: Tensor, furthest: Tensor) -> Tensor:
-        """Where the dual's slope reaches zero. It falls at give·push² for each coordinate between its bounds."""
-        velocity, bend = torch.where(push == 0, 1.0, give * push), give * push.square()
+    def line_search(
+        self, shifted: Tensor, inverse_metric: Tensor, push: Tensor, slope: Tensor, furthest: Tensor
+    ) -> Tensor:
+        """Where the dual's slope reaches zero. It falls at m·push² for each coordinate between its bounds."""
+        velocity, bend = torch.where(push == 0, 1.0, inverse_metric * push), inverse_metric * push.square()
         one, other = (shifted - self.lower) / velocity, (shifted - self.upper) / velocity
         events = torch.cat([one.minimum(other), one.maximum(other)], -1).clamp(min=0).minimum(furthest)
         events, order = events.sort(-1)
@@ -54,14 +57,14 @@ class Polytope(nn.Module):
         remaining = slope - falls.cumsum(-1) + falls
         return events[:, :1] + (remaining / bends.clamp(min=1e-100)).clamp(min=0).minimum(lengths).sum(-1, keepdim=True)
 
-    def improve(self, point: Tensor, give: Tensor, multipliers: Tensor, hasty: bool = False) -> Tensor:
+    def improve(self, point: Tensor, inverse_metric: Tensor, multipliers: Tensor, hasty: bool = False) -> Tensor:
         """Broken rows join at once if `hasty`. That is faster, but can zigzag; waiting for the held rows can't."""
-        shifted, excess, error = self.inspect(point, give, multipliers)
+        shifted, excess, error = self.inspect(point, inverse_metric, multipliers)
         # A search often ends on a kink. Counting that coordinate as free leads along the kink, not across it.
-        on_edge = (shifted - shifted.clamp(self.lower, self.upper)).abs() <= 1e-10 * (give + point.abs())
-        curvature, held = self.curvature(give * (on_edge & (self.lower < self.upper))), multipliers > 0
+        on_edge = (shifted - shifted.clamp(self.lower, self.upper)).abs() <= 1e-10 * (inverse_metric + point.abs())
+        curvature, held = self.curvature(inverse_metric * (on_edge & (self.lower < self.upper))), multipliers > 0
         # Near the top, a small ridge would amplify rounding.
-        ridge = (RIDGE * give.amax(-1, keepdim=True) + 0.01 / error.clamp(min=1))[..., None]
+        ridge = (RIDGE * inverse_metric.amax(-1, keepdim=True) + 0.01 / error.clamp(min=1))[..., None]
         unsettled = 0.0 if hasty else 1e3 * (excess * held).abs().amax(-1, keepdim=True)
         active = held | (excess > TOLERANCE + unsettled)
         for _ in range(2):
@@ -72,42 +75,44 @@ class Polytope(nn.Module):
         until_zero = torch.where(direction < 0, multipliers / -direction, torch.inf)
         furthest = until_zero.amin(-1, keepdim=True).minimum(10 + 4 * point.abs().amax(-1, keepdim=True))
         slope = (direction * excess).sum(-1, keepdim=True)
-        length = self.line_search(shifted, give, direction @ self.rows, slope, furthest)
+        length = self.line_search(shifted, inverse_metric, direction @ self.rows, slope, furthest)
         moved = torch.where(until_zero <= length * (1 + 1e-12), 0.0, multipliers + length * direction)
         return torch.where(error > 1, moved, multipliers)
 
-    def solve(self, point: Tensor, give: Tensor, start: Tensor | None) -> Tensor:
+    def solve(self, point: Tensor, inverse_metric: Tensor, start: Tensor | None) -> Tensor:
         """The optimal multipliers."""
         most = 100 + 20 * len(self.rows)
         multipliers = point.new_zeros(point.shape[0], len(self.rows)) if start is None else start.clone()
         if torch.compiler.is_exporting():
             return iterate(
                 most,
-                lambda current: self.improve(point, give, current),
+                lambda current: self.improve(point, inverse_metric, current),
                 multipliers,
-                lambda current: (self.inspect(point, give, current)[2] > 1).any(),
+                lambda current: (self.inspect(point, inverse_metric, current)[2] > 1).any(),
             )
         left = torch.arange(len(point), device=point.device)
         for count in range(most):
-            error = self.inspect(point[left], give[left], multipliers[left])[2][:, 0]
+            error = self.inspect(point[left], inverse_metric[left], multipliers[left])[2][:, 0]
             if not len(left := left[error > 1]):
                 return multipliers
-            multipliers[left] = self.improve(point[left], give[left], multipliers[left], hasty=count < 12)
+            multipliers[left] = self.improve(point[left], inverse_metric[left], multipliers[left], hasty=count < 12)
         if (error > 1000).any():
             raise RunFailed("The projection onto the mandate did not converge. Its limits may leave almost no room.")
         return multipliers
 
-    def forward(self, point: Tensor, give: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """The nearest point in the metric 1/give, and its multipliers. `point` and `give` ≥ 1 are (count, size)."""
+    def forward(
+        self, point: Tensor, inverse_metric: Tensor, start: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The nearest point and its multipliers. `point` and `inverse_metric` ≥ 1 are (count, size)."""
         if not len(self.rows):
             return point.clamp(self.lower, self.upper), None
         fixed = point.detach()
-        multipliers = self.solve(fixed, give, start)
-        shifted = fixed - give * (multipliers @ self.rows)
+        multipliers = self.solve(fixed, inverse_metric, start)
+        shifted = fixed - inverse_metric * (multipliers @ self.rows)
         nearest = shifted.clamp(self.lower, self.upper)
         if point.requires_grad:  # Nearby the projection is linear: the free coordinates move along the active rows.
             free = (self.lower < shifted) & (shifted < self.upper)
             change = free * (point - fixed)
-            response = self.newton(self.curvature(give * free), multipliers > 0, change @ self.rows.t())
-            nearest = nearest + change - free * give * (response @ self.rows)
+            response = self.newton(self.curvature(inverse_metric * free), multipliers > 0, change @ self.rows.t())
+            nearest = nearest + change - free * inverse_metric * (response @ self.rows)
         return nearest, multipliers

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio import checks
 from dualfolio.constraints.base import Constraint
 from dualfolio.errors import InputError
-from dualfolio.parts import constant, dot
+from dualfolio.support import checks
+from dualfolio.support.parts import constant, dot
 
 
 class Box(Constraint):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dualfolio import checks
 from dualfolio.data.layout import Cell
 from dualfolio.data.numbers import decimal_mark, read_number
 from dualfolio.errors import InputError
+from dualfolio.support import checks
 
 RETURNS_ADVICE = "it looks like returns, not prices. Set market.returns=simple or market.returns=log, for fractions."
 

@@ -1,19 +1,20 @@
 """Black–Scholes, fitted to a file of prices."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dualfolio import checks
 from dualfolio.data import history
 from dualfolio.data.dates import infer_periods
 from dualfolio.data.layout import read_columns
 from dualfolio.data.rows import read_rows, text_rows
 from dualfolio.errors import InputError
 from dualfolio.markets import BlackScholes
+from dualfolio.support import checks, storage
 
 EXAMPLE = Path(__file__).with_name("synthetic_prices.csv")
 SHRINKAGE_ADVICE = "Use more dates or fewer columns, or set market.shrinkage=auto (or a number from 0 to 1)."
@@ -21,11 +22,15 @@ SHRINKAGE_ADVICE = "Use more dates or fewer columns, or set market.shrinkage=aut
 
 def period(key: str, value: Any, default: str) -> pd.Period:
     """A day, a month or a year."""
+    text = default if value is None else str(value)
+    if isinstance(value, float) and text.endswith(".1"):
+        raise InputError(
+            f"{key}={text} is a number, and may have been January or October. Write {text[:4]}-01 or {text[:4]}-10."
+        )
     try:
-        text = default if value is None else str(value)
         if not (text[:4].isdigit() and 1680 <= int(text[:4]) <= 2260):
             raise ValueError
-        return pd.Period(text)
+        return pd.Period(re.sub(r"^(\d{4})[./]?(\d\d)$|^(\d{4})[./](\d)$", r"\1\3-\2\4", text))
     except ValueError:
         raise InputError(f"{key} must be a date such as 2020-01-31, not {value!r:.60}") from None
 
@@ -97,7 +102,7 @@ def fit_prices(
 
     notes = ["These prices are synthetic. Set market.path to use your own."] if path is None else []
     frame = path if isinstance(path, pd.DataFrame) else None
-    source = Path("prices") if frame is not None else Path(EXAMPLE if path is None else path).expanduser()
+    source = Path("prices") if frame is not None else storage.locate(EXAMPLE if path is None else path)
     try:
         rows = text_rows(frame.to_csv()) if frame is not None else read_rows(source, sheet, notes)
         cells = history.select(read_columns(rows, source.stem, day_first, notes), columns, notes)

@@ -10,9 +10,9 @@ import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dualfolio import checks
 from dualfolio.data.dates import looks_like_date
 from dualfolio.errors import InputError
+from dualfolio.support import checks
 
 
 class Row(NamedTuple):

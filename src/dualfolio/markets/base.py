@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from dualfolio import checks
 from dualfolio.errors import InputError
 from dualfolio.markets.volatility import Correlated, Diagonal
-from dualfolio.parts import Part, as_tensor, constant
+from dualfolio.support import checks
+from dualfolio.support.parts import Part, as_tensor, constant
 
 
 class Coefficients(NamedTuple):

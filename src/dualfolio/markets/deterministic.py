@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio import checks
 from dualfolio.errors import InputError
 from dualfolio.markets.base import Coefficients, Market, annual, stock_names
 from dualfolio.markets.volatility import Correlated, Diagonal
-from dualfolio.parts import constant
+from dualfolio.support import checks
+from dualfolio.support.parts import constant
 
 
 def generator(seed: Any) -> np.random.Generator:

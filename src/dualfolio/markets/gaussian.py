@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dualfolio import checks
 from dualfolio.markets.base import Coefficients, Market, annual, stock_names
 from dualfolio.markets.deterministic import generator
 from dualfolio.markets.volatility import Correlated
-from dualfolio.parts import constant
+from dualfolio.support import checks
+from dualfolio.support.parts import constant
 
 
 class GaussianMarket(Market):

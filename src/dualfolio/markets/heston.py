@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dualfolio import checks
 from dualfolio.markets.base import Coefficients, Market, annual, stock_names
 from dualfolio.markets.volatility import Diagonal
-from dualfolio.parts import constant
+from dualfolio.support import checks
+from dualfolio.support.parts import constant
 
 VARIANCE_FLOOR = 1e-14
 """Keeps σ invertible where a variance reaches zero."""

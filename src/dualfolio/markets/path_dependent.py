@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio import checks
 from dualfolio.markets.base import Coefficients, Market, annual, stock_names
 from dualfolio.markets.volatility import Diagonal
-from dualfolio.parts import constant, join
+from dualfolio.support import checks
+from dualfolio.support.parts import constant, join
 
 
 class PathDependent(Market):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dualfolio.parts import as_tensor, constant
+from dualfolio.support.parts import as_tensor, constant
 
 
 @dataclass

@@ -1,10 +1,7 @@
 """The methods: one LightningModule to a file."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
-
-import torch
+from collections.abc import Callable
 
 from dualfolio.methods.base import Method
 from dualfolio.methods.bsde_portfolio import BsdeDual, BsdePrimal
@@ -12,9 +9,10 @@ from dualfolio.methods.hybrid import Hybrid
 from dualfolio.methods.pde import Pde
 from dualfolio.methods.pvo import Pvo
 from dualfolio.methods.smp import Smp
-from dualfolio.plan import Plan
-from dualfolio.problem import Problem
-from dualfolio.settings import Settings
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
+from dualfolio.simulation.schedule import TrainingSchedule
+from dualfolio.support.noise import seeded
 
 BUILDERS: dict[str, Callable[[Problem, Settings], Method]] = {
     "smp": Smp,
@@ -26,20 +24,12 @@ BUILDERS: dict[str, Callable[[Problem, Settings], Method]] = {
 }
 
 
-@contextlib.contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Draw initial weights from `seed`, and leave the caller's random numbers as they were."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        yield
-
-
-def build_method(problem: Problem, settings: Settings, plan: dict | None = None) -> Method:
-    """The untrained method. A stored `plan` outranks the defaults."""
-    if plan:
-        settings = dataclasses.replace(settings, steps=plan["steps"])
+def build_method(problem: Problem, settings: Settings, schedule: dict | None = None) -> Method:
+    """The untrained method. A stored `schedule` outranks the defaults."""
+    if schedule:
+        settings = dataclasses.replace(settings, steps=schedule["steps"])
     with seeded(settings.seed):
         method = BUILDERS[settings.method](problem, settings)
-    if plan:
-        method.plan = Plan(**plan)
+    if schedule:
+        method.schedule = TrainingSchedule(**schedule)
     return method

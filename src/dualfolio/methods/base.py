@@ -1,20 +1,21 @@
-"""What every method shares: manual optimisation with named optimisers, on a fixed plan."""
+"""What every method shares: manual optimisation with named optimisers, on a fixed schedule."""
 
 import math
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from dualfolio.errors import RunFailed
-from dualfolio.plan import Plan, default_steps
-from dualfolio.policy import Policy
-from dualfolio.problem import Problem
-from dualfolio.settings import Settings
-from dualfolio.survey import market_speed
+from dualfolio.errors import InputError, RunFailed
+from dualfolio.policies.base import Policy
+from dualfolio.policies.scaling import market_speed
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
+from dualfolio.simulation.schedule import TrainingSchedule, default_steps
 
 OPTIMISERS: dict[str, Any] = {
     "adam": partial(torch.optim.Adam, fused=True),
@@ -24,11 +25,11 @@ OPTIMISERS: dict[str, Any] = {
 }
 
 
-def plan_for(problem: Problem, settings: Settings, iterations: int, width: int) -> Plan:
-    """The plan for a portfolio problem, on a grid that holds the market's own dates."""
+def schedule_for(problem: Problem, settings: Settings, iterations: int, width: int) -> TrainingSchedule:
+    """The schedule for a portfolio problem, on a grid that holds the market's own dates."""
     multiple = problem.market.step_multiple
     steps = settings.steps or default_steps(settings, problem.horizon, market_speed(problem))
-    return Plan.of(settings, math.ceil(steps / multiple) * multiple, iterations, width)
+    return TrainingSchedule.of(settings, math.ceil(steps / multiple) * multiple, iterations, width)
 
 
 class Method(LightningModule):
@@ -38,10 +39,10 @@ class Method(LightningModule):
     stops_early = False
     """Whether a closed duality gap means that there is nothing left to learn."""
 
-    def __init__(self, settings: Settings, plan: Plan, horizon: float, noise: int) -> None:
+    def __init__(self, settings: Settings, schedule: TrainingSchedule, horizon: float, noise: int) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.settings, self.recipe, self.plan = settings, settings.recipe, plan
+        self.settings, self.recipe, self.schedule = settings, settings.recipe, schedule
         self.horizon, self.noise, self.iteration = horizon, noise, 0
         self.metrics: dict[str, Tensor] = {}
         self.optimiser_states: dict[str, dict] = {}
@@ -58,6 +59,9 @@ class Method(LightningModule):
     def own_figures(self) -> dict[str, float]:
         """The figures that the paper tabulates, `method_value` among them, unless they are the certificate's."""
         return {}
+
+    def sample_processes(self, paths: int, seed: int) -> dict[str, np.ndarray]:
+        raise InputError("Only method=bsde_primal and method=bsde_dual have the processes V, Z and Γ")
 
     def optimiser(self, parameters: Iterable[nn.Parameter], rate: float, **adam: Any) -> torch.optim.Optimizer:
         name = self.recipe.optimiser
@@ -81,7 +85,7 @@ class Method(LightningModule):
                 "The problem's value may be infinite: try a shorter horizon, more risk aversion or a bounded "
                 "constraint. If it is finite, try a lower recipe.learning_rate or more steps."
             )
-        if not loss.requires_grad:
+        if not loss.requires_grad:  # Nothing here has parameters to learn.
             return
         optimisers = [self.named_optimisers[name] for name in names]
         parameters = [parameter for optimiser in optimisers for parameter in optimiser.param_groups[0]["params"]]
@@ -92,7 +96,7 @@ class Method(LightningModule):
             optimiser.step()
 
     def training_step(self, increments: Tensor) -> None:
-        factor = self.plan.rate_factor(self.iteration, self.recipe.schedule)
+        factor = self.schedule.rate_factor(self.iteration, self.recipe.schedule)
         for optimiser in self.named_optimisers.values():
             if not optimiser.param_groups[0].get("keeps_rate"):
                 optimiser.param_groups[0]["lr"] = optimiser.defaults["lr"] * factor
@@ -100,7 +104,7 @@ class Method(LightningModule):
         self.iteration += 1
 
 
-def follower(parameter: nn.Parameter) -> torch.optim.Optimizer:
+def tracking_optimiser(parameter: nn.Parameter) -> torch.optim.Optimizer:
     """For a scalar whose loss is its squared distance from a target: each step goes a fifth of the way."""
     return torch.optim.SGD([{"params": [parameter], "keeps_rate": True}], lr=0.1)
 

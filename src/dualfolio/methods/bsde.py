@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.control import ControlProblem
-from dualfolio.control.algebra import Recursion, apply, hamiltonian, paths_innermost, product, trace
 from dualfolio.methods.base import Method, relative
 from dualfolio.methods.controller import Controller, Paths
 from dualfolio.methods.value_model import ValueModel
-from dualfolio.parts import dot, running_sum
-from dualfolio.plan import Plan
-from dualfolio.settings import Settings
+from dualfolio.problems.control import ControlProblem
+from dualfolio.problems.settings import Settings
+from dualfolio.simulation.schedule import TrainingSchedule
+from dualfolio.support import checks
+from dualfolio.support.matrices import Recursion, apply, hamiltonian, paths_innermost, product, trace
+from dualfolio.support.noise import Noise, Stream
+from dualfolio.support.parts import dot, running_sum
 
 
-class Frame(NamedTuple):
+class LinearisedPaths(NamedTuple):
     """What the BSDE needs of a batch of paths, and no update of its own networks changes."""
 
     paths: Paths
@@ -38,11 +41,11 @@ class Frame(NamedTuple):
 class Bsde(Method):
     """Alternates a step on the BSDE's residuals with a step up the Hamiltonian F."""
 
-    def __init__(self, control: ControlProblem, settings: Settings, plan: Plan) -> None:
-        super().__init__(settings, plan, control.horizon, control.noise)
+    def __init__(self, control: ControlProblem, settings: Settings, schedule: TrainingSchedule) -> None:
+        super().__init__(settings, schedule, control.horizon, control.noise)
         self.control = control
-        self.controller = Controller(control, self.recipe, plan.steps)
-        self.values = ValueModel(self.controller, plan.steps)
+        self.controller = Controller(control, self.recipe, schedule.steps)
+        self.values = ValueModel(self.controller, schedule.steps)
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         return {
@@ -53,7 +56,7 @@ class Bsde(Method):
             ),
         }
 
-    def frame(self, paths: Paths) -> Frame:
+    def frame(self, paths: Paths) -> LinearisedPaths:
         t, x, dt = paths.times[:-1], paths.states[:-1], self.horizon / len(paths.increments)
         _, diffusion, through_drift, through_diffusion = self.control.linearise(t, x, paths.controls)
         diffusion, transitions = paths_innermost(diffusion), None
@@ -62,16 +65,18 @@ class Bsde(Method):
             transitions = identity - dt * torch.stack([through_drift(unit.expand(x.shape)) for unit in identity], -1)
         final_v, final_z, _ = self.control.gain_derivatives(paths.states[-1:], second=False)
         shocks = apply(diffusion, paths.increments)
-        return Frame(paths, dt, diffusion, shocks, through_drift, through_diffusion, transitions, final_v, final_z)
+        return LinearisedPaths(
+            paths, dt, diffusion, shocks, through_drift, through_diffusion, transitions, final_v, final_z
+        )
 
-    def value_steps(self, frame: Frame, z: Tensor, gamma_shocks: Tensor, q: Tensor) -> Tensor:
+    def value_steps(self, frame: LinearisedPaths, z: Tensor, gamma_shocks: Tensor, q: Tensor) -> Tensor:
         """ΔV = Z·ΣΔW, and the zero-mean ½ tr Γ(ΣΔW ΔWᵀΣᵀ − ΣΣᵀΔt)."""
         steps = dot(z, frame.shocks)
         if self.recipe.second_order:
             steps = steps + (dot(gamma_shocks, frame.shocks) - frame.dt * trace(frame.diffusion, q)) / 2
         return steps
 
-    def shoot(self, frame: Frame, with_v: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+    def shoot(self, frame: LinearisedPaths, with_v: bool = True) -> tuple[Tensor, Tensor, Tensor]:
         """V and Z at all steps + 1 times, run forward from V₀ and Z₀, and Γ. Given Γ, Z's recursion is linear.
 
         Without `with_v`, V is V₀ alone: the control's loss has no use for the rest.
@@ -84,14 +89,14 @@ class Bsde(Method):
         v = self.values.start[..., :1]
         return v + running_sum(self.value_steps(frame, z[:-1], gamma_shocks, q)) if with_v else v, z, gamma
 
-    def processes(self, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
+    def processes(self, frame: LinearisedPaths) -> tuple[Tensor, Tensor, Tensor]:
         """V and Z with steps + 1 rows, and Γ with `steps` rows."""
         if self.recipe.shooting:
             return self.shoot(frame)
         v, z, gamma = self.values(frame.paths.times[:-1], frame.paths.states[:-1])
         return torch.cat([v, frame.final_v]), torch.cat([z, frame.final_z]), paths_innermost(gamma)
 
-    def residuals(self, frame: Frame, v: Tensor, z: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
+    def residuals(self, frame: LinearisedPaths, v: Tensor, z: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """By how much the networks' V and Z miss their equations in each step."""
         control, dt, diffusion, now = self.control, frame.dt, frame.diffusion, z[:-1]
         q, gamma_shocks = product(gamma, diffusion), apply(gamma, frame.shocks)
@@ -111,7 +116,7 @@ class Bsde(Method):
         v_steps = self.value_steps(frame, now, gamma_shocks, q) + v_drift
         return v.diff(dim=0) - v_steps, z.diff(dim=0) - gamma_shocks.sub(drive, alpha=dt)
 
-    def bsde_loss(self, frame: Frame, v: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
+    def bsde_loss(self, frame: LinearisedPaths, v: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
         controller, recipe = self.controller, self.recipe
         if recipe.shooting:
             v_miss, z_miss = v[-1:] - frame.final_v, z[-1:] - frame.final_z
@@ -121,7 +126,7 @@ class Bsde(Method):
                 share = max(0.1, 1 / (self.iteration + 1))
                 self.values.start[..., :1].lerp_(v[0].mean() + v_miss.sum(0).mean() - self.origin_gain(), share)
             # Sum each residual to the horizon, forgetting as fast as the state does: that leaves Z's own error.
-            decay = torch.exp(-min(controller.clock.speed, 300 / self.horizon) * frame.paths.times[:-1])
+            decay = torch.exp(-min(controller.time_features.speed, 300 / self.horizon) * frame.paths.times[:-1])
             v_miss, z_miss = ((miss * decay).flip(0).cumsum(0).flip(0) / decay for miss in (v_miss, z_miss))
         if recipe.scaled:
             z_miss = z_miss * controller.spread
@@ -131,14 +136,14 @@ class Bsde(Method):
         return self.control.gain(self.control.origin())[0, 0]
 
     def control_loss(self, paths: Paths, v: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
-        """∓F, averaged over paths and summed over steps. With `recipe.scaled`, in units of the control's stiffness."""
+        """∓F, averaged over paths and summed over steps. With `recipe.scaled`, in units of F's curvature c."""
         control, t, x, z = self.control, paths.times[:-1], paths.states[:-1], z[:-1]
         _, proposal, chosen = self.controller(t, x, guess=paths.guesses)
         if control.is_distorted:
             gamma = gamma + (control.curvature(v[:-1].detach()) * z)[..., None] * z[..., None, :]
         objective = control.sign * hamiltonian(*control.motion(t, x, chosen), z, gamma)
         loss = (self.controller.restraint(t, x, proposal, chosen) - objective).mean()
-        return loss / control.stiffness(t, x.detach()).mean() if self.recipe.scaled else loss * len(t)
+        return loss / control.projection_scale(t, x.detach()).mean() if self.recipe.scaled else loss * len(t)
 
     def learn(self, increments: Tensor) -> dict[str, Tensor]:
         recipe = self.recipe
@@ -159,7 +164,7 @@ class Bsde(Method):
                 )
             self.descend(self.control_loss(paths, *processes), "control")
         metrics = self.learn_origin(paths, processes[1])
-        if not self.plan.is_logged(self.iteration):
+        if not self.schedule.is_logged(self.iteration):
             return {}
         gradients = [p.grad for p in self.controller.network.parameters() if p.grad is not None]
         norm = torch.nn.utils.get_total_norm(gradients)
@@ -193,3 +198,8 @@ class Bsde(Method):
             "Z": z,
             "Gamma": gamma[:-1],
         }
+
+    def sample_processes(self, paths: int, seed: int) -> dict[str, np.ndarray]:
+        steps, noise = self.schedule.steps, Noise(checks.integer("seed", seed, low=0), Stream.DISPLAY)
+        increments = noise.increments(steps, checks.integer("paths", paths), self.noise, self.horizon / steps, False)
+        return {name: values.numpy() for name, values in self.along_paths(increments).items()}

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from dualfolio.control import DualProblem, PortfolioControl, PrimalProblem
-from dualfolio.methods.base import follower, plan_for
+from dualfolio.methods.base import schedule_for, tracking_optimiser
 from dualfolio.methods.bsde import Bsde
 from dualfolio.methods.controller import Paths
 from dualfolio.methods.value_model import ValueModel
-from dualfolio.plan import Plan, cold_iterations
-from dualfolio.policy import Decision, Dual, Moment, Policy
-from dualfolio.problem import Problem
-from dualfolio.settings import Settings
+from dualfolio.policies.base import DualControl, Policy, RawControls, StepState
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
+from dualfolio.simulation.portfolio_control import DualProblem, PortfolioControl, PrimalProblem
+from dualfolio.simulation.schedule import TrainingSchedule, cold_iterations
 from dualfolio.utilities import where_positive
 
 
@@ -20,47 +20,49 @@ class BsdePolicy(Policy):
         super().__init__()
         self.values, self.control, self.uses_wealth = values, control, not control.first_observed
 
-    def implied(self, moment: Moment, x: Tensor) -> Dual:
+    def implied(self, step_state: StepState, x: Tensor) -> DualControl:
         """The best response to the R and h in (Z, Γ): Y = u_x on the primal side, and X = −ũ_y on the dual side."""
-        control, problem, myopic = self.control, self.control.problem, self.control.survey.myopic
+        control, problem, myopic = self.control, self.control.problem, self.control.scaler.myopic
         if not self.values.controller.observed:
-            return myopic.dual(moment)
-        v, z, gamma = self.values(moment.t, x)
+            return myopic.dual(step_state)
+        v, z, gamma = self.values(step_state.t, x)
         # The gradient of the other side's logarithm, in this side's logarithm and in the factors.
         gradient = (gamma[..., 0, :] / z[..., :1] + control.curvature(v) * z).nan_to_num(0.0, 0.0, 0.0)
         elasticity = 1 - gradient[..., :1] if control.in_logs else -gradient[..., :1] * x[..., :1]
-        own = problem.utility.risk_aversion(moment.wealth)
+        own = problem.utility.risk_aversion(step_state.wealth)
         # An untrained Γ may imply anything. Limits keep the bound finite, and any control gives a valid one.
         ratio = (elasticity / own**control.orientation).clamp(1 / 3, 3)
-        risk_aversion, limit = own * ratio**control.orientation, 5 / control.survey.state_spread
+        risk_aversion, limit = own * ratio**control.orientation, 5 / control.scaler.state_spread
         sensitivity = gradient[..., 1:] * (1 if control.orientation > 0 else risk_aversion)
-        hedge = problem.market.hedge(moment.t, moment.state, sensitivity.clamp(-limit, limit))
-        return myopic.respond(moment, risk_aversion, hedge)
+        hedge = problem.market.hedge(step_state.t, step_state.state, sensitivity.clamp(-limit, limit))
+        return myopic.best_response(step_state, risk_aversion, hedge)
 
-    def forward(self, moment: Moment) -> Decision:
+    def forward(self, step_state: StepState) -> RawControls:
         control, controller = self.control, self.values.controller
         if not isinstance(control, DualProblem):
-            x = control.state_at(moment.wealth, moment.state)
-            return Decision(controller(moment.t, x)[2], self.implied(moment, x))
-        x = control.state_at(control.survey.shadow_price(moment, control.log_y.detach().exp()), moment.state)
-        implied = self.implied(moment, x)
-        weights = control.problem.constraint.nearest(implied.anchor, implied.stiffness)
-        return Decision(weights, control.dual(control.moment(moment.t, *control.split(x)), controller(moment.t, x)[2]))
+            x = control.state_at(step_state.wealth, step_state.state)
+            return RawControls(controller(step_state.t, x)[2], self.implied(step_state, x))
+        x = control.state_at(control.scaler.shadow_price(step_state, control.log_y.detach().exp()), step_state.state)
+        implied = self.implied(step_state, x)
+        weights = control.problem.constraint.nearest(implied.unprojected, implied.projection_scale)
+        return RawControls(
+            weights, control.dual(control.step_state(step_state.t, *control.split(x)), controller(step_state.t, x)[2])
+        )
 
 
-def plan_2bsde(problem: Problem, settings: Settings) -> Plan:
+def schedule_2bsde(problem: Problem, settings: Settings) -> TrainingSchedule:
     recipe, market = settings.recipe, problem.market
     iterations = 60 if problem.is_static else 300
     if recipe.shooting or not recipe.myopic_start:
         iterations = cold_iterations(recipe, 1500)
-    return plan_for(problem, settings, iterations, (1 + market.factors) * max(market.noise, 1 + market.factors))
+    return schedule_for(problem, settings, iterations, (1 + market.factors) * max(market.noise, 1 + market.factors))
 
 
 class BsdePrimal(Bsde):
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        plan = plan_2bsde(problem, settings)
-        primal = PrimalProblem(problem, settings, plan.steps, settings.recipe.shooting)
-        super().__init__(primal, settings, plan)
+        schedule = schedule_2bsde(problem, settings)
+        primal = PrimalProblem(problem, settings, schedule.steps, settings.recipe.shooting)
+        super().__init__(primal, settings, schedule)
         self.policy = BsdePolicy(self.values, primal)
 
 
@@ -70,13 +72,17 @@ class BsdeDual(Bsde):
     control: DualProblem
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        plan = plan_2bsde(problem, settings)
-        super().__init__(DualProblem(problem, settings, plan.steps, settings.recipe.shooting), settings, plan)
+        schedule = schedule_2bsde(problem, settings)
+        super().__init__(DualProblem(problem, settings, schedule.steps, settings.recipe.shooting), settings, schedule)
         self.policy = BsdePolicy(self.values, self.control)
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         log_y = self.control.log_y
-        optimiser = follower(log_y) if self.control.is_distorted else self.optimiser([log_y], self.recipe.learning_rate)
+        optimiser = (
+            tracking_optimiser(log_y)
+            if self.control.is_distorted
+            else self.optimiser([log_y], self.recipe.learning_rate)
+        )
         return {**super().groups(), "y": optimiser}
 
     def learn_origin(self, paths: Paths, z: Tensor) -> dict[str, Tensor]:

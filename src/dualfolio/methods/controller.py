@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dualfolio.control import ControlProblem
-from dualfolio.networks import Network
-from dualfolio.parts import dot
-from dualfolio.problem import time_grid
-from dualfolio.settings import Recipe
-from dualfolio.survey import Clock
+from dualfolio.policies.networks import Network
+from dualfolio.policies.scaling import TimeFeatures
+from dualfolio.problems.control import ControlProblem
+from dualfolio.problems.portfolio import time_grid
+from dualfolio.problems.settings import Recipe
+from dualfolio.support.parts import dot
 
 
 class Paths(NamedTuple):
@@ -35,11 +35,11 @@ class Controller(nn.Module):
 
     def __init__(self, problem: ControlProblem, recipe: Recipe, steps: int) -> None:
         super().__init__()
-        self.problem, self.recipe, self.clock = problem, recipe, Clock(problem.horizon, problem.speed())
+        self.problem, self.recipe, self.time_features = problem, recipe, TimeFeatures(problem.horizon, problem.speed())
         for name, scale in problem.scales(steps)._asdict().items():
             self.register_buffer(name, scale.clone())
         self.observed = problem.states - problem.first_observed
-        self.network = Network(self.observed, problem.controls, recipe, self.clock, steps)
+        self.network = Network(self.observed, problem.controls, recipe, self.time_features, steps)
 
     def features(self, x: Tensor) -> Tensor:
         if self.recipe.scaled:
@@ -71,7 +71,7 @@ class Controller(nn.Module):
         """What a proposal outside the control set adds to −F at each step.
 
         With `pull_back`, the gradient of F passes through the projection unchanged, and this term pulls back with
-        stiffness c. Together they move z toward Proj(z) + ∇F/c, so no gradient dies outside the set.
+        strength c. Together they move z toward Proj(z) + ∇F/c, so no gradient dies outside the set.
         """
         problem = self.problem
         if not problem.control_set.restricts or not (self.recipe.penalty or self.recipe.pull_back):
@@ -80,7 +80,7 @@ class Controller(nn.Module):
             outside = proposal - problem.control_set.project(proposal.detach())
             return self.recipe.penalty * dot(outside, outside)
         outside = proposal - control.detach()
-        return dot(outside, problem.stiffness(t, x.detach()) * outside) / 2
+        return dot(outside, problem.projection_scale(t, x.detach()) * outside) / 2
 
     def roll_out(self, shocks: Tensor, tilt: bool) -> Paths:
         """Step the state forward from ΔW (steps, paths, noise)."""

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from dualfolio.methods.primal_only import PrimalOnly
-from dualfolio.networks import Network
-from dualfolio.problem import Problem
-from dualfolio.settings import Settings
+from dualfolio.policies.networks import Network
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
 
 
 class Hybrid(PrimalOnly):
@@ -18,7 +18,7 @@ class Hybrid(PrimalOnly):
         super().__init__(problem, settings)
         # Batch normalisation would hide from the control the one thing that it is after: a shift in mean wealth.
         recipe = dataclasses.replace(self.recipe, batch_norm=False)
-        self.network = Network(self.controller.observed, 1, recipe, self.controller.clock, self.plan.steps)
+        self.network = Network(self.controller.observed, 1, recipe, self.controller.time_features, self.schedule.steps)
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         return {

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from dualfolio.errors import InputError
-from dualfolio.methods.base import Method, plan_for, relative
-from dualfolio.networks import Network
-from dualfolio.parts import as_tensor, dot, running_sum
-from dualfolio.plan import cold_iterations
-from dualfolio.policy import Decision, Moment, Policy
-from dualfolio.problem import Problem
-from dualfolio.settings import Recipe, Settings
-from dualfolio.survey import Survey
+from dualfolio.methods.base import Method, relative, schedule_for
+from dualfolio.policies.base import Policy, RawControls, StepState
+from dualfolio.policies.networks import Network
+from dualfolio.policies.scaling import StateScaler
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Recipe, Settings
+from dualfolio.simulation.schedule import cold_iterations
+from dualfolio.support.parts import as_tensor, dot, running_sum
 
 
 class PdePolicy(Policy):
@@ -21,8 +21,8 @@ class PdePolicy(Policy):
 
     def __init__(self, problem: Problem, recipe: Recipe, steps: int) -> None:
         super().__init__()
-        self.problem, self.survey = problem, Survey(problem, steps)
-        self.network = Network(1, 2, recipe, self.survey.clock, steps)
+        self.problem, self.scaler = problem, StateScaler(problem, steps)
+        self.network = Network(1, 2, recipe, self.scaler.time_features, steps)
         self.start = nn.Parameter(as_tensor([0.0, 0.0]))
 
     def initial(self) -> tuple[Tensor, Tensor]:
@@ -30,14 +30,14 @@ class PdePolicy(Policy):
         value, marginal, _ = problem.utility.at(problem.x0)
         return value + problem.x0 * marginal * self.start[0], marginal * self.start[1].exp()
 
-    def unknowns(self, moment: Moment) -> tuple[Tensor, Tensor]:
+    def unknowns(self, step_state: StepState) -> tuple[Tensor, Tensor]:
         """R = −xΓ/Z and A/Z. R starts from the utility's and stays positive, since the equation divides by Γ."""
-        output = self.network(moment.t, (moment.wealth / self.problem.x0).log() / self.survey.wealth_spread)
+        output = self.network(step_state.t, (step_state.wealth / self.problem.x0).log() / self.scaler.wealth_spread)
         ratio = torch.exp(torch.tanh(0.2 * output[..., :1]))
-        return self.problem.utility.risk_aversion(moment.wealth) * ratio, 0.2 * output[..., 1:]
+        return self.problem.utility.risk_aversion(step_state.wealth) * ratio, 0.2 * output[..., 1:]
 
-    def forward(self, moment: Moment) -> Decision:
-        return Decision(self.survey.myopic.respond(moment, self.unknowns(moment)[0]).anchor, None)
+    def forward(self, step_state: StepState) -> RawControls:
+        return RawControls(self.scaler.myopic.best_response(step_state, self.unknowns(step_state)[0]).unprojected, None)
 
 
 class Pde(Method):
@@ -49,9 +49,9 @@ class Pde(Method):
                 "method=pde needs the explicit HJB equation, which takes constraint=none and a market whose "
                 "coefficients depend on time alone. Use method=smp."
             )
-        plan = plan_for(problem, settings, cold_iterations(settings.recipe), 1)
-        super().__init__(settings, plan, problem.horizon, noise=1)
-        self.problem, self.policy = problem, PdePolicy(problem, self.recipe, plan.steps)
+        schedule = schedule_for(problem, settings, cold_iterations(settings.recipe), 1)
+        super().__init__(settings, schedule, problem.horizon, noise=1)
+        self.problem, self.policy = problem, PdePolicy(problem, self.recipe, schedule.steps)
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         return {"bsde": self.optimiser(self.policy.parameters(), self.recipe.learning_rate)}
@@ -66,13 +66,13 @@ class Pde(Method):
         variance = (sharpe_squared / risk_aversion**2).clamp(0.05**2, 1)
         wealth = problem.x0 * running_sum(variance.sqrt() * increments - variance * dt / 2).exp()
         x, moves = wealth[:-1], wealth.diff(dim=0)
-        moment, (v0, z0) = Moment.of(problem, t, dt, x, state), self.policy.initial()
-        aversion, z_rate = self.policy.unknowns(moment)
+        step_state, (v0, z0) = StepState.of(problem, t, dt, x, state), self.policy.initial()
+        aversion, z_rate = self.policy.unknowns(step_state)
         if self.recipe.log_steps:
             z = z0 * running_sum(z_rate * dt - aversion * wealth.log().diff(dim=0)).exp()
             gamma = -aversion * z[:-1] / x
         else:
-            unit = self.policy.survey.shadow_price(moment, z0.detach())
+            unit = self.policy.scaler.shadow_price(step_state, z0.detach())
             gamma = -aversion * unit / x
             z = z0 + running_sum(unit * z_rate * dt + gamma * moves)
         now, squares = z[:-1], moves.square() if self.recipe.second_order else variance * x.square() * dt

@@ -1,12 +1,12 @@
 """What the baselines that learn only the weights have in common."""
 
-from dualfolio.control import PrimalProblem
-from dualfolio.methods.base import Method, plan_for
+from dualfolio.methods.base import Method, schedule_for
 from dualfolio.methods.controller import Controller
-from dualfolio.plan import cold_iterations
-from dualfolio.policy import Decision, Moment, Policy
-from dualfolio.problem import Problem
-from dualfolio.settings import Settings
+from dualfolio.policies.base import Policy, RawControls, StepState
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
+from dualfolio.simulation.portfolio_control import PrimalProblem
+from dualfolio.simulation.schedule import cold_iterations
 
 
 class PrimalPolicy(Policy):
@@ -18,14 +18,16 @@ class PrimalPolicy(Policy):
         super().__init__()
         self.controller, self.primal, self.uses_wealth = controller, primal, not primal.first_observed
 
-    def forward(self, moment: Moment) -> Decision:
-        return Decision(self.controller(moment.t, self.primal.state_at(moment.wealth, moment.state))[2], None)
+    def forward(self, step_state: StepState) -> RawControls:
+        return RawControls(
+            self.controller(step_state.t, self.primal.state_at(step_state.wealth, step_state.state))[2], None
+        )
 
 
 class PrimalOnly(Method):
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        plan = plan_for(problem, settings, cold_iterations(settings.recipe), problem.market.noise)
-        super().__init__(settings, plan, problem.horizon, problem.market.noise)
-        self.primal = PrimalProblem(problem, settings, plan.steps)
-        self.controller = Controller(self.primal, self.recipe, plan.steps)
+        schedule = schedule_for(problem, settings, cold_iterations(settings.recipe), problem.market.noise)
+        super().__init__(settings, schedule, problem.horizon, problem.market.noise)
+        self.primal = PrimalProblem(problem, settings, schedule.steps)
+        self.controller = Controller(self.primal, self.recipe, schedule.steps)
         self.policy = PrimalPolicy(self.controller, self.primal)

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from dualfolio.methods.base import Method, follower, plan_for, relative
-from dualfolio.methods.smp_policy import HedgedPolicy, SmpPolicy
-from dualfolio.noise import Noise, Stream
-from dualfolio.policy import Controls, Moment, settle
-from dualfolio.problem import Problem
-from dualfolio.settings import Settings
+from dualfolio.methods.base import Method, relative, schedule_for, tracking_optimiser
+from dualfolio.policies.base import Controls, StepState, admissible_controls
+from dualfolio.policies.smp import HedgedPolicy, SmpPolicy
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
+from dualfolio.support.noise import Noise, Stream
 from dualfolio.utilities import where_positive
 
 
@@ -25,16 +25,16 @@ class Smp(Method):
         iterations = 5000 if recipe.per_step else 600
         if hedged and not recipe.per_step:
             iterations = int(min(48 + 8 * problem.horizon, 120) * (1 if problem.market.factors < 2 else 1.5))
-        plan = plan_for(problem, settings, iterations, problem.market.noise)
-        super().__init__(settings, plan, problem.horizon, problem.market.noise)
+        schedule = schedule_for(problem, settings, iterations, problem.market.noise)
+        super().__init__(settings, schedule, problem.horizon, problem.market.noise)
         self.problem = problem
-        self.policy = (HedgedPolicy if hedged else SmpPolicy)(problem, recipe, plan.steps)
+        self.policy = (HedgedPolicy if hedged else SmpPolicy)(problem, recipe, schedule.steps)
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         policy, rate = self.policy, self.recipe.learning_rate
         groups = {"bsde": self.optimiser(policy.network.parameters(), rate)}
         if policy.dual_network is None:
-            return {**groups, "y": follower(policy.log_y)}
+            return {**groups, "y": tracking_optimiser(policy.log_y)}
         control = self.optimiser(policy.dual_network.parameters(), rate)
         return {**groups, "control": control, "y": self.optimiser([policy.log_y], rate)}
 
@@ -43,7 +43,7 @@ class Smp(Method):
         return growth.exp() if self.recipe.log_steps else 1 + growth
 
     @torch.no_grad()
-    def roll_out(self, increments: Tensor, tilt: bool) -> tuple[Moment, Tensor, Controls, Tensor]:
+    def roll_out(self, increments: Tensor, tilt: bool) -> tuple[StepState, Tensor, Controls, Tensor]:
         """The first pass. For all steps: the moments, Y/y, the controls, and ΔW with the tilt in it."""
         problem, policy, market = self.problem, self.policy, self.problem.market
         steps, paths, _ = increments.shape
@@ -51,13 +51,13 @@ class Smp(Method):
         price = increments.new_ones(1, paths if policy.uses_wealth else 1, 1)
         wealth, state = price * problem.x0, market.initial_state.expand(1, paths if market.factors else 1, -1)
         if not (market.factors or policy.uses_wealth):
-            moment = Moment.of(problem, times, dt, wealth, state.expand(steps, 1, -1))
-            controls = settle(problem, moment, policy(moment, price))
-            return moment, price, controls, increments + controls.tilt * dt if tilt else increments
+            step_state = StepState.of(problem, times, dt, wealth, state.expand(steps, 1, -1))
+            controls = admissible_controls(problem, step_state, policy(step_state, price))
+            return step_state, price, controls, increments + controls.tilt * dt if tilt else increments
         rows = []
         for step, (t, increment) in enumerate(zip(times.split(1), increments.split(1), strict=True)):
-            moment = Moment.of(problem, t, dt, wealth, state)
-            controls = settle(problem, moment, policy(moment, price, step))
+            step_state = StepState.of(problem, t, dt, wealth, state)
+            controls = admissible_controls(problem, step_state, policy(step_state, price, step))
             if tilt:
                 increment = increment.add(controls.tilt, alpha=dt)
             rows.append((wealth, state, price, increment, *controls))
@@ -69,7 +69,7 @@ class Smp(Method):
             torch.cat(column) if column[0].ndim == 3 else torch.stack(column)[:, None]
             for column in zip(*rows, strict=True)
         )
-        return Moment.of(problem, times, dt, wealth, state), price, Controls(*stacked), increments
+        return StepState.of(problem, times, dt, wealth, state), price, Controls(*stacked), increments
 
     def terminal(self, controls: Controls, increments: Tensor) -> tuple[Tensor, Tensor]:
         """X_T and Y_T/y, each (paths, 1)."""
@@ -78,10 +78,10 @@ class Smp(Method):
         return self.problem.x0 * wealth, price
 
     def learn(self, increments: Tensor) -> dict[str, Tensor]:
-        moment, prices, rolled, increments = self.roll_out(increments, self.recipe.tilt)
-        passes = self.policy.revisit(moment, prices, rolled)
+        step_state, prices, rolled, increments = self.roll_out(increments, self.recipe.tilt)
+        passes = self.policy.controls_with_gradients(step_state, prices, rolled)
         if self.policy.dual_network is not None:
-            return self.learn_as_published(moment, passes, rolled, increments)
+            return self.learn_as_published(step_state, passes, rolled, increments)
         for controls in itertools.islice(passes, self.recipe.smp_updates):
             wealth, price = self.terminal(controls, increments)
             miss = where_positive(self.problem.utility.log_marginal, wealth) - where_positive(torch.log, price)
@@ -91,14 +91,14 @@ class Smp(Method):
         return {"loss/bsde": loss, "loss/y": y_loss, "y": self.policy.log_y.exp()}
 
     def learn_as_published(
-        self, moment: Moment, passes: Iterator[Controls], rolled: Controls, increments: Tensor
+        self, step_state: StepState, passes: Iterator[Controls], rolled: Controls, increments: Tensor
     ) -> dict[str, Tensor]:
         """The paper's three losses in turn: for y, for the terminal condition, and for v."""
         policy, utility = self.policy, self.problem.utility
         weight: Tensor | float = 1.0
         if self.recipe.tilt:
             shift = rolled.tilt
-            weight = (shift * (shift * moment.dt / 2 - increments)).sum((0, 2)).exp()[:, None]
+            weight = (shift * (shift * step_state.dt / 2 - increments)).sum((0, 2)).exp()[:, None]
         y, price = policy.log_y.exp(), self.terminal(rolled, increments)[1]
         y_loss = (weight * where_positive(utility.conjugate, y * price)).mean() + self.problem.x0 * y
         self.descend(y_loss, "y")
@@ -108,13 +108,13 @@ class Smp(Method):
         self.descend(loss, "bsde")
         control_loss = torch.zeros(())
         if self.problem.constraint.restricts:
-            control_loss = (moment.wealth * next(passes).slack).square().mean(1).sum()
+            control_loss = (step_state.wealth * next(passes).slack).square().mean(1).sum()
             self.descend(control_loss, "control")
         return {"loss/bsde": loss, "loss/control": control_loss, "loss/y": y_loss, "y": y}
 
     def paper_bounds(self) -> tuple[float, float]:
         """The paper's u_low and u_high: plain means over fresh paths, with the training grid's bias."""
-        steps, utility, y = self.plan.steps, self.problem.utility, self.policy.log_y.detach().exp()
+        steps, utility, y = self.schedule.steps, self.problem.utility, self.policy.log_y.detach().exp()
         noise, sums, batches = Noise(self.settings.seed, Stream.DISPLAY), torch.zeros(2, dtype=y.dtype), 32
         paths = max(64, min(8192, 2**21 // (steps * self.noise)))
         for _ in range(batches):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from dualfolio.methods.controller import Controller
-from dualfolio.networks import Network
+from dualfolio.policies.networks import Network
 
 
 class ValueModel(nn.Module):
@@ -18,7 +18,7 @@ class ValueModel(nn.Module):
         self.controller, self.recipe, problem = controller, controller.recipe, controller.problem
         size = controller.observed
         self.sizes = [0, 0, size**2] if self.recipe.shooting else [1, size, size**2]
-        self.network = Network(size, sum(self.sizes), self.recipe, controller.clock, steps)
+        self.network = Network(size, sum(self.sizes), self.recipe, controller.time_features, steps)
         gain, gradient, _ = problem.gain_derivatives(problem.origin(), second=False)
         start = torch.cat([gain + controller.rate * problem.horizon, gradient], -1).clone()
         self.start = nn.Parameter(start if self.recipe.scaled else start.uniform_(-0.1, 0.1))
@@ -34,7 +34,7 @@ class ValueModel(nn.Module):
         gamma = gamma.reshape(*gamma.shape[:-1], size, size)
         if self.recipe.scaled:
             spread = controller.spread[first:]
-            unit = controller.rate_spread * controller.clock.memory(t) / spread
+            unit = controller.rate_spread * controller.time_features.memory(t) / spread
             gamma = (gamma + gamma.mT) * (unit[..., None] / (2 * spread))
             if not self.recipe.shooting:
                 v, z = controller.value_correction(t, v), z * unit

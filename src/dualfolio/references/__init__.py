@@ -7,8 +7,9 @@ import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
 from dualfolio.markets import Factors, Heston, KimOmberg, PathDependent, Vasicek
-from dualfolio.problem import Problem
+from dualfolio.problems.portfolio import Problem
 from dualfolio.references import merton, path_dependent, riccati
+from dualfolio.references.status import NotConverged
 from dualfolio.utilities import Crra, Log, NonHara, Power
 
 
@@ -46,7 +47,7 @@ def log_growth(problem: Problem, p: float) -> float | None:
 def exact_value(problem: Problem) -> float | None:
     """The optimal value, or None if it isn't known. Raises InputError if it is known to be infinite."""
     utility, value = problem.utility, None
-    with contextlib.suppress(OverflowError):
+    with contextlib.suppress(OverflowError, NotConverged, np.linalg.LinAlgError):
         if type(utility) is NonHara:
             is_cone = type(problem.constraint) in (LongOnly, Unconstrained)
             value = merton.non_hara(problem) if is_cone and not problem.market.factors else None

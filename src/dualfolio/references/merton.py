@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from dualfolio.markets import BlackScholes, RandomVolatility
-from dualfolio.problem import Problem
+from dualfolio.problems.portfolio import Problem
 from dualfolio.references.quadratic import best_weights
 
 

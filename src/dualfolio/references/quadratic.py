@@ -5,6 +5,16 @@ from scipy import optimize
 
 from dualfolio.constraints import Ball, Box, Constraint, LongOnly, Mandate, Simplex, Unconstrained
 from dualfolio.constraints.mandate import split_bounds
+from dualfolio.references.status import NotConverged, converged
+
+PIVOTS_PER_ASSET = 100
+
+
+def non_negative_fit(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    try:
+        return optimize.nnls(matrix, target, maxiter=PIVOTS_PER_ASSET * matrix.shape[1])[0]
+    except RuntimeError as error:
+        raise NotConverged(error) from None
 
 
 def best_weights(constraint: Constraint, excess: np.ndarray, curvature: np.ndarray) -> np.ndarray | None:
@@ -20,10 +30,10 @@ def best_weights(constraint: Constraint, excess: np.ndarray, curvature: np.ndarr
     factor = np.linalg.cholesky(curvature).T
     target = np.linalg.solve(factor.T, excess)
     if kind in (LongOnly, Simplex):
-        weights = optimize.nnls(factor, target)[0]
+        weights = non_negative_fit(factor, target)
         if kind is Simplex and weights.sum() > 1:
             heavy = 1e5 * (np.abs(factor).max() + np.abs(target).max())
-            weights = optimize.nnls(np.vstack([np.full(len(excess), heavy), factor]), np.append(heavy, target))[0]
+            weights = non_negative_fit(np.vstack([np.full(len(excess), heavy), factor]), np.append(heavy, target))
             weights /= weights.sum()
         return weights
     if isinstance(constraint, Box) and kind is Box:
@@ -31,13 +41,16 @@ def best_weights(constraint: Constraint, excess: np.ndarray, curvature: np.ndarr
         weights, free = lower.copy(), lower < upper
         if free.any():
             rest = target - factor[:, ~free] @ lower[~free]
-            weights[free] = optimize.lsq_linear(factor[:, free], rest, (lower[free], upper[free]), "bvls", 1e-14).x
+            bounds, most = (lower[free], upper[free]), PIVOTS_PER_ASSET * len(excess)
+            weights[free] = converged(
+                optimize.lsq_linear(factor[:, free], rest, bounds, "bvls", 1e-14, max_iter=most)
+            ).x
         return weights
     return None
 
 
-def in_mandate(mandate: Mandate, excess: np.ndarray, curvature: np.ndarray) -> np.ndarray | None:
-    """SLSQP in the long and the short parts of the weights. None if it doesn't converge."""
+def in_mandate(mandate: Mandate, excess: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """SLSQP in the long and the short parts of the weights."""
     size, scale = len(excess), curvature.diagonal().mean()
     rows = np.array([limit.row for limit in mandate.limits]).reshape(-1, 2 * size)
     most = np.array([limit.most for limit in mandate.limits])
@@ -55,7 +68,7 @@ def in_mandate(mandate: Mandate, excess: np.ndarray, curvature: np.ndarray) -> n
         constraints={"type": "ineq", "fun": lambda parts: most - rows @ parts, "jac": lambda _: -rows},
         options={"ftol": 1e-12, "maxiter": 1000},
     )
-    return solution.x[:size] + solution.x[size:] if solution.success else None
+    return converged(solution).x.reshape(2, size).sum(0)
 
 
 def in_ball(radius: float, excess: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -65,5 +78,14 @@ def in_ball(radius: float, excess: np.ndarray, curvature: np.ndarray) -> np.ndar
     rotated, ridge = eigenvectors.T @ excess, 0.0
     if np.linalg.norm(rotated / eigenvalues) > radius:
         most = np.linalg.norm(excess) / radius
-        ridge = optimize.brentq(lambda x: np.linalg.norm(rotated / (eigenvalues + x)) - radius, 0, most, xtol=1e-15)
+        ridge, search = optimize.brentq(
+            lambda x: np.linalg.norm(rotated / (eigenvalues + x)) - radius,
+            0,
+            2 * most,
+            xtol=1e-15,
+            full_output=True,
+            disp=False,
+        )
+        if not search.converged:
+            raise NotConverged(search.flag)
     return eigenvectors @ (rotated / (eigenvalues + ridge))

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from dualfolio.errors import InputError
 from dualfolio.markets import Heston, Vasicek
 from dualfolio.markets.gaussian import PredictableDrift
+from dualfolio.references.status import converged
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
@@ -23,7 +24,7 @@ def integrate(slope: Callable[[np.ndarray], np.ndarray], size: int, horizon: flo
     solution = solve_ivp(
         lambda _, values: slope(values), (0, horizon), np.zeros(size), "DOP853", events=explodes, rtol=1e-11, atol=1e-13
     )
-    if solution.status:
+    if converged(solution).status == 1:
         raise InputError(
             f"horizon: this problem's value is infinite for any horizon beyond {solution.t[-1]:.3g} years. "
             "Try a shorter horizon, more risk aversion or a tighter constraint."

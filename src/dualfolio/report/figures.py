@@ -5,15 +5,15 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from dualfolio.problem import Problem
-from dualfolio.report.outlook import Outlook
+from dualfolio.problems.portfolio import Problem
+from dualfolio.report.projection import WealthProjection
 from dualfolio.report.summary import printable
 
 MOST_LINES = 8
@@ -32,7 +32,8 @@ STYLE: dict[Any, Any] = {
 def picture(draw: Callable[[Axes], None], size: tuple[float, float] = (6.4, 3.4)) -> bytes:
     """A PNG of what `draw` puts on one pair of axes."""
     buffer = io.BytesIO()
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings(action="ignore"):  # A glyph may be missing.
+    # The user's own settings, such as text.usetex, are set aside. A warning would only say that a glyph is missing.
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings(action="ignore"):
         figure = Figure(figsize=size, layout="constrained")
         draw(figure.subplots())
         figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
@@ -66,11 +67,11 @@ def weights_picture(label: str, x: np.ndarray, best: np.ndarray, myopic: np.ndar
 
 
 def policy_figures(
-    problem: Problem, outlook: Outlook, best: Callable, myopic: Callable
+    problem: Problem, projection: WealthProjection, best: Callable, myopic: Callable
 ) -> Iterator[tuple[str, str, bytes]]:
     """Title, caption and picture of the weights against time, wealth and the first factors."""
-    market, middle = problem.market, len(outlook.times) // 2
-    times, wealth, state = outlook.times[:-1], outlook.wealth[:, 2], outlook.state[:, 2]
+    market, middle = problem.market, len(projection.times) // 2
+    times, wealth, state = projection.times[:-1], projection.wealth[:, 2], projection.state[:, 2]
     over_time = best(times, wealth[:-1], state[:-1])
     sizes = np.abs(over_time).max(0)
     order = [
@@ -81,22 +82,25 @@ def policy_figures(
     image = weights_picture("years", times, over_time, myopic(times, wealth[:-1], state[:-1]), shown)
     yield "Weights against time", f"At median wealth and factors.{note}", image
 
-    t, levels = times[middle], np.linspace(0.95 * outlook.wealth[middle, 0], 1.05 * outlook.wealth[middle, -1], 25)
+    t, levels = (
+        times[middle],
+        np.linspace(0.95 * projection.wealth[middle, 0], 1.05 * projection.wealth[middle, -1], 25),
+    )
     image = weights_picture("wealth", levels, best(t, levels, state[middle]), myopic(t, levels, state[middle]), shown)
     yield "Weights against wealth", f"After {t:.3g} years.", image
 
     for index, name in enumerate(market.factor_names[:2]):
         states = np.tile(state[middle], (25, 1))
-        states[:, index] = np.linspace(outlook.state[middle, 0, index], outlook.state[middle, -1, index], 25)
+        states[:, index] = np.linspace(projection.state[middle, 0, index], projection.state[middle, -1, index], 25)
         image = weights_picture(
             name, states[:, index], best(t, wealth[middle], states), myopic(t, wealth[middle], states), shown
         )
         yield f"Weights against {name}", f"After {t:.3g} years, over the middle 90% of its values.", image
 
 
-def fan_picture(outlook: Outlook) -> bytes:
+def fan_picture(projection: WealthProjection) -> bytes:
     def draw(axes: Axes) -> None:
-        times, wealth = outlook.times, outlook.wealth
+        times, wealth = projection.times, projection.wealth
         axes.fill_between(times, wealth[:, 0], wealth[:, 4], color="C0", alpha=0.15, linewidth=0, label="90% of paths")
         axes.fill_between(times, wealth[:, 1], wealth[:, 3], color="C0", alpha=0.35, linewidth=0, label="50% of paths")
         axes.plot(times, wealth[:, 2], label="median")

@@ -8,10 +8,10 @@ from typing import Any
 
 import jinja2
 
-from dualfolio import storage
-from dualfolio.problem import Problem
+from dualfolio.problems.portfolio import Problem
 from dualfolio.report import figures, summary
-from dualfolio.report.outlook import Outlook
+from dualfolio.report.projection import WealthProjection
+from dualfolio.support import storage
 
 
 def write_report(
@@ -20,20 +20,22 @@ def write_report(
     result: dict[str, Any],
     choices: dict[str, Any],
     history: list[dict[str, float]],
-    outlook: Outlook,
+    projection: WealthProjection,
     rules: tuple[Callable, Callable],
 ) -> dict[str, bytes]:
     """`rules` are the weights of the policy and of the myopic portfolio. Returns the figures' PNGs by title."""
     panels = [
-        *figures.policy_figures(problem, outlook, *rules),
-        ("Wealth", "Simulated in the model, under the real measure.", figures.fan_picture(outlook)),
+        *figures.policy_figures(problem, projection, *rules),
+        ("Wealth", "Simulated in the model, under the real measure.", figures.fan_picture(projection)),
         (
             "Convergence",
             "On a few paths of the training grid, whose own steps leave a gap.",
             figures.convergence_picture(history),
         ),
     ]
-    binding = sorted(((label, share) for label, share in outlook.binding.items() if share), key=lambda pair: -pair[1])
+    binding = sorted(
+        ((label, share) for label, share in projection.binding.items() if share), key=lambda pair: -pair[1]
+    )
     template = (resources.files("dualfolio.report") / "page.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         format=storage.FORMAT,
@@ -41,7 +43,7 @@ def write_report(
         findings=summary.findings(result, problem.horizon, problem.x0),
         notes=result["notes"],
         binding=binding,
-        limits=len(outlook.binding),
+        limits=len(projection.binding),
         panels=[(title, caption, base64.b64encode(png).decode()) for title, caption, png in panels],
         choices=choices,
     )

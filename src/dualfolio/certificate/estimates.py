@@ -1,0 +1,129 @@
+"""What the paths have shown so far: the interval, and the checks that decide whether to believe it."""
+
+import math
+import sys
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+
+from dualfolio.certificate.sample import RunningMean, Sampler, TerminalValues
+from dualfolio.errors import RunFailed
+from dualfolio.support.noise import Noise
+
+CONFIDENCE_Z = 2.576
+"""Each end of the interval fails with probability 0.5%."""
+MIN_EFFECTIVE_PATHS = 50
+UNTILTED_PATHS = 256
+ADVICE = (
+    "Either the problem's value is infinite (try a shorter horizon, more risk aversion or a bounded constraint), "
+    "or the policy is far from optimal (try more iterations or steps)."
+)
+
+
+class TailStatistics:
+    """The effective sample size and Hill's tail index of positive weights."""
+
+    def __init__(self) -> None:
+        self.running, self.largest = RunningMean(), torch.zeros(0, dtype=torch.float64)
+
+    def add(self, weights: Tensor) -> None:
+        self.running.add(weights)
+        pool = torch.cat([self.largest, weights.cpu()])
+        self.largest = pool.topk(min(len(pool), 1024)).values
+
+    @property
+    def effective_paths(self) -> float:
+        count, mean = self.running.count, self.running.mean
+        return count / (1 + (count - 1) * min(self.running.stderr / mean, 1e9) ** 2) if mean > 0 else 0.0
+
+    @property
+    def index(self) -> float:
+        top = self.largest[: max(16, math.isqrt(self.running.count))]
+        return float((top / top[-1]).log().mean())
+
+    @property
+    def can_be_averaged(self) -> bool:
+        """A Pareto tail has no variance past index 0.5, and no mean past 1. Up to 0.7, one with little mass passes."""
+        limit = 0.7 if self.effective_paths > 0.3 * self.running.count else 0.5
+        return self.effective_paths >= MIN_EFFECTIVE_PATHS and self.index < limit
+
+
+class BoundEstimates:
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler, self.problem, self.paths = sampler, sampler.problem, 0
+        self.means: dict[str, RunningMean] = defaultdict(RunningMean)
+        self.tails = {"lower": TailStatistics(), "upper": TailStatistics()}
+        self.missed_by_tilt = 0.0
+
+    def add(self, terminal: TerminalValues) -> None:
+        self.paths += terminal.wealth.shape[1]
+        for name, samples in self.sampler.samples(terminal).items():
+            self.means[name].add(samples)
+        for tail, weights in zip(self.tails.values(), self.sampler.weights(terminal), strict=True):
+            tail.add(weights[-1])
+
+    def check_untilted_paths(self, noise: Noise) -> None:
+        """Find what the bounds owe to paths that the tilt never draws, such as the ruin of a doubling strategy.
+
+        No statistic of the tilted sample can show those. Untilted paths that would outweigh all of it can.
+        """
+        log_weights, sizes = self.sampler.untilted_paths(noise, UNTILTED_PATHS)
+        limits = log_weights.new_tensor([[3 * float(tail.largest[0])] for tail in self.tails.values()]).log()
+        self.missed_by_tilt = float(torch.where(log_weights <= limits, 0.0, sizes).mean(1).sum())
+
+    def mean(self, bound: str) -> float:
+        """Of "lower", "upper" or "gap". Extrapolation can push a vanishing gap below zero."""
+        gap = max(self.means["gap"].mean, 0.0)
+        return gap if bound == "gap" else self.sampler.zero + self.means["lower"].mean + gap * (bound == "upper")
+
+    def step_error(self, bound: str, doubt: float = 0.0) -> float:
+        """Twice the disagreement of the last two extrapolations, which covers an error of any order from 0.6 up.
+
+        They may agree by accident, so the coarser disagreement, scaled as for second order, is a floor.
+        Each is first reduced by `doubt` standard errors.
+        """
+        fine, coarse = (self.means[bound + suffix] for suffix in ("_step", "_coarse_step"))
+        return max(2 * (abs(fine.mean) - doubt * fine.stderr), (abs(coarse.mean) - doubt * coarse.stderr) / 2)
+
+    def sampling_error(self, bound: str) -> float:
+        return CONFIDENCE_Z * self.means[bound].stderr + self.means[f"{bound}_step"].stderr
+
+    def margin(self, bound: str) -> float:
+        rounding = 16 * sys.float_info.epsilon * abs(self.mean("lower")) + 1e-11 * self.tails["lower"].running.mean
+        return self.sampling_error(bound) + self.step_error(bound) + self.missed_by_tilt + rounding
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.mean("lower") - self.margin("lower"), self.mean("upper") + self.margin("upper")
+
+    def in_bp(self, amount: float) -> float:
+        """A small amount of expected utility, in bp a year, by the slope E[X U′(X)]."""
+        return 1e4 * amount / (self.tails["lower"].running.mean * self.problem.horizon)
+
+    def check_finite(self) -> None:
+        figures = [running.mean + running.stderr for running in self.means.values()]
+        weights = [tail.running.mean for tail in self.tails.values()]
+        if not all(map(math.isfinite, figures + weights)) or min(weights) <= 0:
+            raise RunFailed(f"The certificate's paths overflowed or gave NaN. {ADVICE}")
+
+    def check(self) -> None:
+        """Raise unless the paths have the means that they are known to have, and tails that can be averaged."""
+        self.check_finite()
+        for bound, tail in self.tails.items():
+            if not tail.can_be_averaged:
+                raise RunFailed(
+                    f"A few paths carry the {bound} bound: {self.paths} count as {tail.effective_paths:.0f}, "
+                    f"and their tail index is {tail.index:.2f}. {ADVICE}"
+                )
+        if not self.missed_by_tilt < 0.2 * self.tails["lower"].running.mean:
+            raise RunFailed(f"Much of the value lies on paths that the tilted sample never reached. {ADVICE}")
+        known = {"martingale": "the martingale part of XY"} | (
+            {"ratio": "the likelihood ratio"} if self.sampler.ratio_is_light else {}
+        )
+        for name, label in known.items():
+            running = self.means[name]
+            if abs(running.mean - 1) > 6 * running.stderr + 1e-8:
+                raise RunFailed(f"The mean of {label} is {running.mean:.6g} ± {running.stderr:.2g}, not 1. {ADVICE}")
+        if math.isinf(self.problem.basis_points(*self.interval)):
+            raise RunFailed(f"The bounds are too far apart to say anything. {ADVICE}")

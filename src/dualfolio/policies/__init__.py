@@ -1,0 +1,1 @@
+"""What a policy is; the myopic portfolio that training starts from; networks and their inputs."""

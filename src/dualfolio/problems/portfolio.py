@@ -1,0 +1,56 @@
+"""A portfolio problem: maximise E U(X_T) over weights in K."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from dualfolio.constraints import Constraint
+from dualfolio.errors import InputError
+from dualfolio.markets import Market
+from dualfolio.support import checks
+from dualfolio.support.parts import FLOAT
+from dualfolio.utilities import Utility
+
+
+def time_grid(horizon: float, steps: int, like: Tensor) -> Tensor:
+    """t₀ … t_N, with shape (steps + 1, 1, 1)."""
+    return torch.linspace(0, horizon, steps + 1, dtype=FLOAT, device=like.device).view(-1, 1, 1)
+
+
+class Problem(nn.Module):
+    def __init__(self, market: Market, utility: Utility, constraint: Constraint, horizon: float, x0: float) -> None:
+        super().__init__()
+        for key, part, kind in (
+            ("market", market, Market),
+            ("utility", utility, Utility),
+            ("constraint", constraint, Constraint),
+        ):
+            if not isinstance(part, kind):
+                raise InputError(f"{key} must be a dualfolio.{kind.__name__}, not {part!r:.60}")
+        self.horizon = checks.number("horizon", horizon, 1e-6, 200)
+        self.x0 = checks.number("x0", x0, 1e-30, 1e30)
+        self.market = market.for_horizon(self.horizon)
+        self.utility = utility
+        self.constraint = constraint.for_assets(market.names)
+        self.utility.check_concave(self.x0)
+        self.constraint.check_projection(market.assets)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether the best weights depend on time alone."""
+        return self.utility.homothetic and not self.market.factors
+
+    def times(self, steps: int) -> Tensor:
+        return time_grid(self.horizon, steps, self.market.initial_state)
+
+    def basis_points(self, low: float, high: float) -> float:
+        """high − low, two expected utilities, in basis points of certainty-equivalent return a year."""
+        poorer, richer = map(self.utility.certainty_equivalent, (low, high))
+        if not (0 < poorer < math.inf and 0 < richer < math.inf):
+            return math.copysign(math.inf, high - low)
+        return 1e4 * math.log(richer / poorer) / self.horizon
+
+    def describe(self) -> dict:
+        parts = {key: getattr(self, key).describe() for key in ("market", "utility", "constraint")}
+        return {**parts, "horizon": self.horizon, "x0": self.x0}

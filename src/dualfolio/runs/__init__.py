@@ -1,0 +1,1 @@
+"""A run from start to finish: training, stored runs, the solution, its export and its audit."""

@@ -1,0 +1,148 @@
+"""One run from start to finish: train, certify, and write the results."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from dualfolio.certificate import Certificate, certify
+from dualfolio.errors import InputError, RunFailed
+from dualfolio.methods import build_method
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
+from dualfolio.references import exact_value
+from dualfolio.runs import outputs, record
+from dualfolio.runs.solution import Solution, WeightFunction
+from dualfolio.runs.training import TrainingMonitor, check_hardware, tensorboard_logger, train
+from dualfolio.support import storage
+from dualfolio.support.environment import solver_environment
+
+SHORTFALLS = {
+    "gap": "the duality gap stayed open. Try a wider network (recipe.width), a larger recipe.batch or method=smp",
+    "time step": "finer time steps would pass the budget. Raise certificate.effort",
+    "budget": "the budget for paths was spent. Raise certificate.effort",
+    "paths": "certificate.paths fixes the number of paths",
+}
+
+
+def prepare(problem: Problem, settings: Settings, resume: Path | None, **options: Any) -> TrainingMonitor:
+    """A fresh method, or the one stored in the folder `resume`."""
+    if resume is None:
+        return TrainingMonitor(build_method(problem, settings), problem, **options)
+    record.require_same(record.read_record(resume), problem, settings)
+    path = resume / storage.CHECKPOINT
+    if not path.exists():  # The run was killed before its first checkpoint.
+        return prepare(problem, settings, None, **options)
+    saved = storage.read(path, "schedule")
+    monitor = TrainingMonitor(build_method(problem, settings, saved["schedule"]), problem, **options)
+    monitor.restore(path)
+    return monitor
+
+
+def is_solved(folder: Path) -> bool:
+    return (folder / storage.RESULT).exists() and storage.read(folder / storage.RESULT, "status")["status"] == "ok"
+
+
+def reopen(problem: Problem, settings: Settings, folder: Path) -> Solution:
+    """A finished run, from its files."""
+    if not is_solved(folder):
+        if (folder / storage.RESULT).exists():
+            raise InputError(f"The run in {folder} failed: {storage.read(folder / storage.RESULT).get('reason')}")
+        raise InputError(f"The run in {folder} did not finish. Continue it with resume={folder}")
+    result = storage.read(folder / storage.RESULT, "value", "interval", "weights")
+    with solver_environment(settings.trainer.threads, problem):
+        monitor = prepare(problem, settings, folder)
+    if not monitor.finished:
+        raise InputError(f"{folder / storage.CHECKPOINT} is missing, or is not the run's last")
+    return Solution(result, problem, monitor.method.eval().policy, settings, monitor.method.sample_processes)
+
+
+def run(
+    problem: Problem,
+    settings: Settings,
+    folder: Path | None = None,
+    resume: Path | None = None,
+    progress: bool | None = False,
+    report: bool = False,
+) -> Solution:
+    """Raises InputError before training starts, and RunFailed after writing the reason in result.json."""
+    check_hardware(settings.trainer)
+    in_place = folder and resume and folder.resolve() == resume.resolve()
+    if in_place and resume and is_solved(resume):
+        return reopen(problem, settings, resume)
+    with solver_environment(settings.trainer.threads, problem):
+        reference, description = exact_value(problem), record.describe(problem, settings)
+        monitor = prepare(problem, settings, resume, folder=folder, progress=progress)
+        if folder and not in_place:
+            storage.claim(folder, description)
+            if resume and (resume / storage.CHECKPOINT).exists():
+                storage.write_atomically(folder / storage.CHECKPOINT, (resume / storage.CHECKPOINT).read_bytes())
+        logger = tensorboard_logger(folder) if folder else None
+        try:
+            train(monitor, logger)
+            rule = WeightFunction(problem, monitor.method.policy)
+            result = {"format": storage.FORMAT, "status": "ok", **evaluate(monitor, rule, reference)}
+        except RunFailed as failure:
+            if folder:
+                storage.write_json(folder / storage.RESULT, {"status": "failed", "reason": str(failure)})
+            raise
+        else:
+            solution = Solution(result, problem, rule.policy, settings, monitor.method.sample_processes)
+            if folder and logger:
+                storage.write_json(folder / storage.RESULT, result)
+                outputs.log_outcome(solution, logger)
+                if report:
+                    outputs.report(solution, folder / storage.REPORT, monitor.history, logger)
+        finally:
+            if logger:
+                logger.finalize("finished")
+    return solution
+
+
+def evaluate(monitor: TrainingMonitor, rule: WeightFunction, reference: float | None) -> dict[str, Any]:
+    """The fields of result.json for a trained method."""
+    method, problem, settings, started = monitor.method, rule.problem, monitor.method.settings, time.perf_counter()
+    steps = method.schedule.steps_at(method.iteration - 1)
+    hidden = None if monitor.progress is None else not monitor.progress
+    with tqdm(desc="Certifying", unit=" paths", leave=False, disable=hidden) as bar:
+
+        def show(paths: int, width_bp: float) -> None:
+            bar.set_postfix_str(f"interval {width_bp:.2g} bp", refresh=False)
+            bar.update(paths - bar.n)
+
+        bounds = certify(problem, rule.policy, steps, settings.seed, settings.tolerance_bp, settings.certificate, show)
+    sure = problem.utility.certainty_equivalent(bounds.value)
+    with torch.no_grad():
+        own = method.own_figures()
+    return {
+        "value": bounds.value,
+        "interval": list(bounds.interval),
+        "lower": bounds.lower,
+        "upper": bounds.upper,
+        "gap_bp": bounds.gap_bp,
+        "certainty_equivalent": sure,
+        "value_per_bp": 1e-4 * problem.horizon * sure * problem.utility.at(sure)[1],
+        "method_value": bounds.value,
+        **{name: figure if math.isfinite(figure) else None for name, figure in own.items()},
+        "assets": problem.market.names,
+        "weights": rule.weights().tolist(),
+        "reference": reference,
+        "error_bp": None if reference is None else problem.basis_points(reference, bounds.value),
+        "seconds": {"train": monitor.seconds, "evaluate": time.perf_counter() - started},
+        "training": {"steps": steps, "iterations": method.iteration},
+        "certificate": bounds.details,
+        "notes": [*problem.market.notes, *shortfall(settings, bounds)],
+    }
+
+
+def shortfall(settings: Settings, bounds: Certificate) -> list[str]:
+    if settings.tolerance_bp is None:
+        return []
+    if bounds.upper is None:
+        return [f"method={settings.method} has no dual, so tolerance_bp covers only its policy's own value."]
+    if bounds.details["width_bp"] <= settings.tolerance_bp:
+        return []
+    return [f"tolerance_bp={settings.tolerance_bp:g} was not reached: {SHORTFALLS[bounds.details['stopped']]}."]
