@@ -1,6 +1,6 @@
 """Speed and memory, as ratios measured side by side. Run it on an idle Linux machine.
 
-Usage: .venv/bin/python scripts/benchmark.py [iteration] [accuracy] [command] [scaling] [assets]
+Usage: .venv/bin/python scripts/benchmark.py [iteration] [accuracy] [command] [scaling] [assets] [files]
 """
 
 import json
@@ -10,6 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -230,12 +232,37 @@ def scaling() -> None:
         )
 
 
+def files() -> None:
+    table("Reading ten times the rows", "layout", "rows", "seconds", "ratio", "peak MB", "ratio")
+    for layout in ("wide", "long"):
+        figures = []
+        for days in (5_000, 50_000):
+            moves = np.random.default_rng(0).normal(0, 0.002, (days, 10))
+            dates = pd.bdate_range("1830", periods=days, name="date")
+            prices = pd.DataFrame(100 * np.exp(moves.cumsum(0)), dates, pd.Index(list("ABCDEFGHIJ"), name="ticker"))
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder, "synthetic.csv")
+                (prices.stack().rename("close") if layout == "long" else prices).to_csv(path, float_format="%.4f")
+                df.fit_prices()
+                elapsed = seconds(partial(df.fit_prices, path))
+                tracemalloc.start()
+                df.fit_prices(path)
+                figures.append((elapsed, tracemalloc.get_traced_memory()[1] / 2**20))
+                tracemalloc.stop()
+        cells = [
+            cell
+            for small, large in zip(*figures, strict=True)
+            for cell in (f"{small:.3g} → {large:.3g}", large / small)
+        ]
+        row(layout, "5,000 → 50,000 dates of 10 assets", *cells)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     model = next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line).partition(
         ": "
     )[2]
     print(f"{model}, {os.cpu_count()} cores, 1 thread. Python {platform.python_version()}, torch {torch.__version__}.")
-    sections = {section.__name__: section for section in (iteration, accuracy, command, scaling, assets)}
+    sections = {section.__name__: section for section in (iteration, accuracy, command, scaling, assets, files)}
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -103,7 +103,9 @@ def test_gaps_and_late_listings_are_reported(fit):
     holed = CLEAN.copy()
     holed.iloc[:5, 1] = holed.iloc[20, 2] = np.nan
     market = fit(holed.to_csv())
-    assert_fits(market, holed.dropna())
+    years = (holed.index[-1] - holed.index[5]).days / 7 / 52
+    growth = fitted(market)[1][:3] - fitted(market)[1][3::4] / 2
+    np.testing.assert_allclose(growth, np.log(holed.iloc[-1] / holed.iloc[5]) / years)
     said = " ".join(market.notes)
     for words in ("74 dates from 2015-02-06", "NA cut the start", "dropped 1 date", "in 0700", "not for the future"):
         assert words in said
@@ -126,7 +128,7 @@ def test_a_singular_covariance_is_refused_unless_it_is_shrunk(fit):
     np.testing.assert_allclose(halved, (plain + np.diag(plain.diagonal())) / 2)
 
 
-MONTHLY = CLEAN.set_index(pd.date_range("2001-01-01", periods=80, freq="MS")).to_csv(date_format="%d/%m/%Y")
+AMBIGUOUS = CLEAN[:12].set_index(pd.date_range("2001-01-01", periods=12, freq="MS")).to_csv(date_format="%d/%m/%Y")
 
 
 def with_line_6(line):
@@ -141,7 +143,7 @@ def with_line_6(line):
         (with_line_6("2015-01-23,1,1,1"), "line 6, column 'ON': the date 2015-01-23 repeats line 5"),
         (with_line_6("2015-02-30,1,1,1"), "line 6: '2015-02-30' is not a date"),
         (with_line_6("2015-01-30,1,1,1,200.5"), "line 6 has 5 cells"),
-        (MONTHLY, "market.day_first"),
+        (AMBIGUOUS, "market.day_first"),
         ("date;A\n2020-01-01;999\n2020-01-02;1,001\n2020-01-03;998\n", "market.decimal"),
         (TEXT.replace("NA", "ON"), "two columns are named 'ON'"),
         (TEXT.partition("\n")[2], "header"),
@@ -156,7 +158,7 @@ def test_a_faulty_or_ambiguous_file_names_the_cause(fit, content, expected):
 
 
 def test_an_option_settles_what_is_ambiguous(fit):
-    assert_fits(fit(MONTHLY, day_first=True), periods=12)
+    assert_fits(fit(AMBIGUOUS, day_first=True), CLEAN[:12], periods=12)
 
 
 PIECES = [b",", b";", b"\n", b'"', b"-", b"0", b"\0", b"\xff", b"e999", b"nan", b"%", b"close", b"2015-01-02", b"date"]

@@ -6,7 +6,10 @@ start: null
 end: null
 periods_per_year: null  # null reads it from the dates
 shrinkage: null  # auto, or 0 to 1
-returns: null  # simple or log, for a file of returns
+returns: null  # simple, percent, log or gross, for a file of returns
 day_first: null  # for dates such as 01/02/2024
 decimal: null  # point or comma, for numbers such as 1,234
 sheet: null
+table: null  # its number, in a file with several
+field: null  # the heading to use, where each ticker has several columns
+check: false  # print what was read and fitted, and stop

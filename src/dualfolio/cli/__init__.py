@@ -9,8 +9,8 @@ from omegaconf import DictConfig
 
 from dualfolio.cli import composition, sweep
 from dualfolio.errors import InputError, Interrupted, RunFailed
-from dualfolio.report.summary import printable
 from dualfolio.support.signals import on_signal
+from dualfolio.support.text import printable
 
 
 def launch() -> int:

@@ -17,9 +17,10 @@ from dualfolio.cli import sweep
 from dualfolio.errors import InputError, Interrupted, RunFailed, suggest
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.report.summary import printable, summary
+from dualfolio.report.summary import summary
 from dualfolio.runs import record
 from dualfolio.support import checks, storage
+from dualfolio.support.text import printable
 
 PROBLEM_KEYS = (*record.HOMES, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
@@ -77,7 +78,13 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
     ]
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     resume = storage.locate(str(values["resume"])) if values.get("resume") else None
+    if in_sweep and OmegaConf.select(config, "market.check") is True:
+        raise InputError("market.check=true looks at one file, and solves nothing. Run it without -m.")
     problem, settings = read_job(values, list(hydra.overrides.task), resume)
+    if isinstance(values["market"], dict) and values["market"].get("check") is True:
+        with contextlib.suppress(OSError):
+            folder.rmdir()  # The market has printed what it read, and there is nothing to write.
+        return
     progress = None if values["progress"] is None else checks.flag("progress", values["progress"])
     if values["table"] is not None:
         if not (isinstance(values["table"], dict) and "figures" in values["table"]):

@@ -8,8 +8,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from dualfolio.report.summary import printable
 from dualfolio.support import storage
+from dualfolio.support.text import printable
 
 
 class Watcher(Callback):

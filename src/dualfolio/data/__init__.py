@@ -1,1 +1,4 @@
-"""Price files in, markets out."""
+"""A file becomes a dated table, and a table becomes a market. Each stage decides one thing:
+
+rows → tables (with dates) → columns (with headings and numbers) → roles → align → quality → the fit.
+"""

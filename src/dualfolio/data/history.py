@@ -1,105 +1,211 @@
-"""From a file's cells to a clean table of log returns, with a note on everything that was left out."""
+"""From a file to a clean table of log returns, with a note on every choice that was made."""
 
-import itertools
-import math
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dualfolio.data.layout import Cell
-from dualfolio.data.numbers import decimal_mark, read_number
+from dualfolio.data import align, quality
+from dualfolio.data.columns import Column, read_columns, refuse_repeats
+from dualfolio.data.roles import find_assets
 from dualfolio.errors import InputError
-from dualfolio.support import checks
+from dualfolio.support import checks, storage
 
-RETURNS_ADVICE = "it looks like returns, not prices. Set market.returns=simple or market.returns=log, for fractions."
-
-
-def select(columns: dict[str, list[Cell]], wanted: Any, notes: list[str]) -> dict[str, list[Cell]]:
-    if wanted is not None:
-        return {name: columns[name] for name in checks.lookups("market.columns", wanted, columns)}
-
-    def has_numbers(cells: list[Cell]) -> bool:
-        numbers = (read_number(cell.content, mark) for cell in cells for mark in ".,")
-        return any(number is not None and not math.isnan(number) for number in numbers)
-
-    chosen = {name: cells for name, cells in columns.items() if has_numbers(cells)}
-    if not chosen:
-        raise InputError("no column holds prices")
-    if len(chosen) < len(columns):
-        notes.append(
-            f"Left out the columns with no prices: {', '.join(name for name in columns if name not in chosen)}."
-        )
-    return chosen
+RETURN_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0, -99.0)
+"""CRSP's reasons for a missing return. It also writes single letters."""
 
 
-def tabulate(
-    columns: dict[str, list[Cell]], start: pd.Timestamp, end: pd.Timestamp, decimal: str | None, returns: str | None
-) -> pd.DataFrame:
-    """The numbers from `start` to `end`, by date and asset, with NaN where one is missing."""
-    mark = decimal or decimal_mark((cell.line, cell.content) for cell in itertools.chain(*columns.values()))
-    series = {}
-    for name, every_cell in columns.items():
-        cells = [cell for cell in every_cell if start <= cell.date <= end]
-        numbers = [read_number(cell.content, mark) for cell in cells]
-        values = np.array(numbers, dtype=float)
-        known = values[np.isfinite(values)]
-        if not returns and len(known) > 3:
-            about_one = (
-                len(known) > 30 and abs(known.mean() - 1) < known.std() / 3 and known.std() < 0.8 * np.diff(known).std()
-            )
-            if (known < 0).mean() > 0.15 or about_one:
-                raise InputError(f"column {name!r}: {RETURNS_ADVICE}")
-        least, first_lines = {None: 0.0, "simple": -1.0, "log": -100.0}[returns], dict[pd.Timestamp, int]()
-        for cell, number in zip(cells, numbers, strict=True):
-            if number is None or number <= least or number > 1e100:
-                wanted = "a number" if number is None else "a possible return" if returns else "a positive price"
-                raise InputError(f"line {cell.line}, column {name!r}: {cell.content!r:.60} is not {wanted}")
-            if (first := first_lines.setdefault(cell.date, cell.line)) != cell.line:
-                raise InputError(
-                    f"line {cell.line}, column {name!r}: the date {cell.date:%Y-%m-%d} repeats line {first}"
-                )
-        if not len(known):
-            raise InputError(f"column {name!r} has no prices between market.start and market.end")
-        series[name] = pd.Series(values, pd.DatetimeIndex([cell.date for cell in cells]))
-    return pd.concat(series, axis=1, sort=True).sort_index()
-
-
-def complete_rows(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """The dates on which every asset has a number."""
-    firsts, lasts = table.apply(pd.Series.first_valid_index), table.apply(pd.Series.last_valid_index)
-    window = table.loc[firsts.max() : lasts.min()]
-    whole = window.dropna()
-    if len(whole) < 3:
+def period(key: str, value: Any, default: str) -> pd.Period:
+    """A day, a month or a year."""
+    text = default if value is None else str(value)
+    if isinstance(value, float) and text.endswith(".1"):
+        year = text[:4]
         raise InputError(
-            f"too few rows: only {len(whole)} dates have a price for every asset. {firsts.idxmax()!r} starts on "
-            f"{firsts.max():%Y-%m-%d} and {lasts.idxmin()!r} ends on {lasts.min():%Y-%m-%d}. "
-            "Change market.columns, market.start or market.end."
+            f"{key}={text} is a number, and may have been January or October. Write {year}-01 or {year}-10."
         )
-    notes.append(f"Used {len(whole):,} dates from {whole.index[0]:%Y-%m-%d} to {whole.index[-1]:%Y-%m-%d}.")
-    if firsts.max() > firsts.min():
-        notes.append(f"{firsts.idxmax()} cut the start short: others have prices from {firsts.min():%Y-%m-%d}.")
-    if lasts.min() < lasts.max():
-        notes.append(f"{lasts.idxmin()} cut the end short: others have prices until {lasts.max():%Y-%m-%d}.")
-    if len(whole) < len(window):
-        holes = window.isna()
+    try:
+        if not (text[:4].isdigit() and 1500 <= int(text[:4]) <= 2260):
+            raise ValueError
+        return pd.Period(re.sub(r"^(\d{4})[./]?(\d\d)$|^(\d{4})[./](\d)$", r"\1\3-\2\4", text))
+    except ValueError:
+        raise InputError(f"{key} must be a date such as 2020-01-31, not {value!r:.60}") from None
+
+
+@dataclass
+class Options:
+    """How to read a file. docs/prices.md explains each key."""
+
+    columns: Any = None
+    start: Any = None
+    end: Any = None
+    periods_per_year: float | None = None
+    returns: str | None = None
+    day_first: bool | None = None
+    decimal: str | None = None
+    sheet: Any = None
+    table: int | None = None
+    field: str | None = None
+
+    def __post_init__(self) -> None:
+        first, last = period("market.start", self.start, "1500"), period("market.end", self.end, "2260")
+        self.first, self.after = (np.datetime64(str(p.asfreq("D", "start")), "s") for p in (first, last + 1))
+        if self.first >= self.after:
+            raise InputError(f"market.start ({self.start}) is after market.end ({self.end})")
+        if self.periods_per_year is not None:
+            self.periods_per_year = checks.positive("market.periods_per_year", self.periods_per_year, 1e6)
+        if self.returns is not None:
+            checks.choice("market.returns", self.returns, ("simple", "log", "percent", "gross"))
+        if self.day_first is not None:
+            checks.flag("market.day_first", self.day_first)
+        if self.table is not None:
+            self.table = checks.integer("market.table", self.table)
+        marks = {"point": ".", "comma": ","}
+        self.mark = None if self.decimal is None else marks[checks.choice("market.decimal", self.decimal, marks)]
+
+    def within(self, column: Column) -> Column:
+        chosen = (self.first <= column.dates) & (column.dates < self.after)
+        return column if chosen.all() else column.take(np.flatnonzero(chosen))
+
+
+@dataclass
+class History:
+    logs: pd.DataFrame
+    """Log returns, by the date on which each ends and by asset."""
+    lengths: np.ndarray
+    """The periods that each return spans."""
+    periods: float
+    """Periods in a year."""
+    first_date: pd.Timestamp | None
+    """The date of the first prices. A file of returns has none."""
+
+
+@contextlib.contextmanager
+def opened(key: str, path: Any) -> Iterator[Any]:
+    """The Path or the pandas table that `path` stands for. Errors within name it."""
+    if not isinstance(path, str | os.PathLike | pd.DataFrame | pd.Series):
+        raise InputError(f"{key} must be the path of a file, not {path!r:.60}")
+    source = storage.locate(path) if isinstance(path, str | os.PathLike) else path
+    try:
+        yield source
+    except InputError as error:
+        raise InputError(f"{key}, {source if isinstance(source, Path) else 'the table'}: {error}") from None
+
+
+def choose(columns: list[Column], name: str, options: Options, notes: list[str]) -> dict[str, Column]:
+    """The assets' columns. The user may also name any column by its own heading."""
+    found: list[str] = []
+    assets = find_assets(columns, name, options.returns is not None, options.field, found)
+    if options.columns is not None:
+        named = [(column.label, column) for column in columns if column.label not in dict(assets)]
+        known = {**dict(named), **dict(assets)}
+        wanted = checks.lookups("market.columns", options.columns, known)
+        refuse_repeats([name for name, _ in assets + named if name in wanted])
+        found = [note for note in found if note.startswith("Used") and any(known[n].label != n for n in wanted)]
+        assets = [(name, known[name]) for name in wanted]
+    notes += found
+    refuse_repeats([name for name, _ in assets])
+    if len(assets) > checks.MAX_ASSETS:
+        raise InputError(f"it has {len(assets):,} assets, and the limit is {checks.MAX_ASSETS:,}")
+    return dict(assets)
+
+
+def without_signs(column: Column, notes: list[str]) -> Column:
+    """Under PRC, CRSP marks a bid-ask midpoint by a minus sign, and a missing price by zero."""
+    values = column.values
+    if not (
+        re.fullmatch("(alt|dly|mth)?prc", column.heading, re.I) and (values <= 0).any() and not np.isinf(values).any()
+    ):
+        return column
+    notes.append(f"{column.label} has {(values < 0).sum()} negative prices, read as CRSP's bid-ask midpoints.")
+    return replace(column, cells=np.where(values == 0, np.nan, np.abs(values)).tolist())
+
+
+def log_prices(name: str, column: Column, notes: list[str]) -> np.ndarray:
+    values = column.values
+    priced = column.dates[values > 0]
+    if (
+        len(priced)
+        and (padding := (values == 0) & ((column.dates < priced.min()) | (column.dates > priced.max()))).any()
+    ):
+        span = " to ".join(str(date)[:10] for date in (priced.min(), priced.max()))
         notes.append(
-            f"Gaps: dropped {len(window) - len(whole):,} date(s) with a missing price, the first on "
-            f"{holes.any(axis=1).idxmax():%Y-%m-%d} and the most in {holes.sum().idxmax()}. Nothing was filled in: "
-            "a return across a gap counts as one period."
+            f"{name} has prices only from {span}. Its {padding.sum()} zeros outside those dates count as missing."
         )
-    spacing = whole.index.to_series().diff().dt.days
-    if spacing.max() > 2 * spacing.median() + 7:
-        notes.append(f"Gaps: there are no prices for the {spacing.max():.0f} days before {spacing.idxmax():%Y-%m-%d}.")
-    return whole
+        values = np.where(padding, np.nan, values)
+    column.refuse(np.isinf(values), name, "a number")
+    column.refuse((values <= 0) | (values > 1e100), name, "a positive price")
+    return np.log(values)
 
 
-def log_returns(table: pd.DataFrame, returns: str | None, notes: list[str]) -> pd.DataFrame:
-    logs = table if returns == "log" else np.log1p(table) if returns else np.log(table).diff().iloc[1:]
-    moves = logs.abs()
-    if moves.max().max() > math.log(1.9):
-        name = moves.max().idxmax()
-        date = moves[name].idxmax()
-        factor = math.exp(min(logs[name][date], 700))
-        notes.append(f"{name} moves by a factor of {factor:.3g} on {date:%Y-%m-%d}. Check for a split or a typo.")
-    return logs
+def log_returns(name: str, column: Column, returns: str) -> np.ndarray:
+    values = column.values
+    if returns == "percent":
+        values = values / np.array([1 if isinstance(cell, str) and "%" in cell else 100 for cell in column.cells])
+    letters = np.array([isinstance(cell, str) and len(cell) == 1 and cell.isupper() for cell in column.cells], bool)
+    values = np.where(letters | np.isin(values, RETURN_CODES), np.nan, values - (returns == "gross"))
+    column.refuse(np.isinf(values), name, "a number")
+    column.refuse((values <= (-100 if returns == "log" else -1)) | (values > 1e100), name, "a possible return")
+    return values if returns == "log" else np.log1p(values)
+
+
+def read_assets(source: Any, options: Options, notes: list[str], columns: list[Column] | None = None) -> pd.DataFrame:
+    """Log prices, or log returns if the file holds returns, by date and asset, with NaN where one is missing."""
+    columns = columns or read_columns(source, notes, options.sheet, options.table, options.day_first, options.mark)
+    columns = [without_signs(column, notes) for column in columns]
+    chosen = choose(columns, source.stem if isinstance(source, Path) else "prices", options, notes)
+    returns, keep_times = options.returns, (options.periods_per_year or 0) > 366
+    quality.check_kind(chosen, returns, notes)
+    series = {}
+    for name, whole in chosen.items():
+        column = options.within(whole)
+        values = log_returns(name, column, returns) if returns else log_prices(name, column, notes)
+        if np.isnan(values).all():
+            raise InputError(f"column {name!r} has no prices between market.start and market.end")
+        series[name] = align.by_date(name, column, values, keep_times, notes)
+        if re.search(r"[-_]rf$|excess", name, re.I):
+            notes.append(f"{name} seems to be a return over the riskless one, but was read as a whole return.")
+    series = series if keep_times else align.daily(series, bool(returns), notes)
+    series = {name: quality.without_padding(name, values, bool(returns), notes) for name, values in series.items()}
+    table = pd.concat(series, axis=1, sort=True)
+    quality.note_shifted_days(table, notes)
+    return table
+
+
+def to_history(table: pd.DataFrame, options: Options, notes: list[str]) -> History:
+    """Returns over the dates that all assets share. Cash is left out, unless the user chose it."""
+    found: list[str] = []
+    whole = align.complete_rows(table, found)
+    usual, periods = align.frequency(whole.index), options.periods_per_year
+    if options.returns:
+        history = History(whole, np.ones(len(whole)), periods or usual, None)
+    else:
+        lengths = align.periods_passed(whole.index, table.index)
+        history = History(whole.diff().iloc[1:], lengths, periods or usual, whole.index[0])
+    cash = quality.riskless(history.logs, history.periods)
+    for name in cash:
+        rate = history.logs[name].sum() / history.lengths.sum() * history.periods
+        advice = f"Cash belongs in market.rate, and this earns {rate:.4f} a year."
+        if options.columns is None and len(cash) < table.shape[1]:
+            notes.append(f"Left out {name}, which has no risk from {align.day(whole.index[0])} on. {advice}")
+        elif history.logs[name].std() < 1e-9:
+            raise InputError(f"column {name!r} has no risk. {advice} Leave it out of market.columns.")
+        else:
+            notes.append(f"{name} has almost no risk, so it may draw huge weights. {advice}")
+    if options.columns is None and 0 < len(cash) < table.shape[1]:
+        return to_history(table.drop(columns=cash).dropna(how="all"), options, notes)
+    notes += found
+    if periods and periods <= 366 and not 0.65 < periods / usual < 1.5:
+        notes.append(f"market.periods_per_year is {periods:g}, but the dates suggest {usual:.4g}.")
+    if history.lengths.max() > 1.5:
+        notes.append(
+            f"{(history.lengths > 1.5).sum():,} return(s) span several periods, and count for the time that passed."
+        )
+    quality.note_stale(history.logs, notes)
+    quality.note_jumps(history.logs, notes)
+    return history

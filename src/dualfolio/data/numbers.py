@@ -8,16 +8,25 @@ from typing import Any
 
 from dualfolio.errors import InputError
 
-MISSING = {"", "-", "--", "—", "–", ".", "na", "n/a", "#n/a", "#n/an/a", "nan", "null", "none"}
+MISSING = re.compile(r"-{0,3}|[—–]|\.{1,3}|n\.?[ad]\.?|n/[ad]|nan|null|none|<na>|#n/a.*|#nv|#n/d")
+MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0)
 CURRENCY = r"(?:[A-Z]{0,2}[$¢£¤¥₠-₿]|USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč|Fr\.)"
 DECORATION = re.compile(rf"^(-?){CURRENCY}|{CURRENCY}$")
-PLAIN = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 GRAMMAR = {
     mark: re.compile(
         rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{other}]\d\d)*(?:[{other}]\d{{3}})+|\d*)(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }
+
+
+def as_text(cell: Any) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell
+
+
+def is_number(cell: Any) -> bool:
+    return any(number is not None and not math.isnan(number) for number in (read_number(cell, mark) for mark in ".,"))
 
 
 def bare(cell: str) -> str:
@@ -36,7 +45,7 @@ def read_number(cell: Any, mark: str) -> float | None:
     if mark == "." and PLAIN.fullmatch(cell):
         return float(cell)
     text = bare(cell)
-    if text.lower() in MISSING:
+    if MISSING.fullmatch(text.lower()):
         return math.nan
     digits = text.removesuffix("%")
     if not GRAMMAR[mark].fullmatch(digits):
@@ -60,5 +69,7 @@ def decimal_mark(cells: Iterable[tuple[int, Any]]) -> str:
             unsure, unmarked = (unsure, True) if point == comma else (unsure or (line, cell), unmarked)
     # If every number has one mark and three digits after it, the returns are the same either way.
     if unsure and unmarked and not any(votes.values()):
-        raise InputError(f"line {unsure[0]}: {unsure[1]!r} could have a decimal mark or not. Set market.decimal.")
+        raise InputError(
+            f"line {unsure[0]}: {unsure[1]!r} could have a decimal mark or not. Set market.decimal to point or comma."
+        )
     return max(votes, key=lambda mark: votes[mark])

@@ -1,48 +1,46 @@
 """Black–Scholes, fitted to a file of prices."""
 
-import os
-import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from dualfolio.data import history
-from dualfolio.data.dates import infer_periods
-from dualfolio.data.layout import read_columns
-from dualfolio.data.rows import read_rows, text_rows
+from dualfolio.data.history import History, Options, opened, read_assets, to_history
 from dualfolio.errors import InputError
 from dualfolio.markets import BlackScholes
-from dualfolio.support import checks, storage
+from dualfolio.support import checks
+from dualfolio.support.text import printable
 
 EXAMPLE = Path(__file__).with_name("synthetic_prices.csv")
 SHRINKAGE_ADVICE = "Use more dates or fewer columns, or set market.shrinkage=auto (or a number from 0 to 1)."
+GROWTH_POINTS = 400
 
 
-def period(key: str, value: Any, default: str) -> pd.Period:
-    """A day, a month or a year."""
-    text = default if value is None else str(value)
-    if isinstance(value, float) and text.endswith(".1"):
-        raise InputError(
-            f"{key}={text} is a number, and may have been January or October. Write {text[:4]}-01 or {text[:4]}-10."
-        )
-    try:
-        if not (text[:4].isdigit() and 1680 <= int(text[:4]) <= 2260):
-            raise ValueError
-        return pd.Period(re.sub(r"^(\d{4})[./]?(\d\d)$|^(\d{4})[./](\d)$", r"\1\3-\2\4", text))
-    except ValueError:
-        raise InputError(f"{key} must be a date such as 2020-01-31, not {value!r:.60}") from None
+def share_or_auto(key: str, value: Any) -> float | str:
+    return value if value == "auto" else checks.number(key, value or 0, 0, 1)
 
 
-def fit_covariance(returns: pd.DataFrame, shrinkage: float | str | None, notes: list[str]) -> np.ndarray:
-    """The sample covariance, with its correlations shrunk toward zero if asked."""
-    (count, assets), names, deviations = returns.shape, returns.columns, returns.std().to_numpy()
+def read_rate(rate: Any, notes: list[str]) -> float:
+    rate = checks.number("market.rate", rate)
+    doubt = (
+        f"market.rate={rate:g} is {rate:.0%} a year. It is a fraction: for {rate:g} percent, set "
+        f"market.rate={rate / 100:g}."
+    )
+    if abs(rate) >= 1:
+        raise InputError(doubt)
+    notes += [doubt] if rate > 0.2 or rate < -0.05 else []
+    return rate
+
+
+def fit_covariance(shocks: np.ndarray, names: list[str], shrinkage: float | str, notes: list[str]) -> np.ndarray:
+    """The sample covariance of `shocks` (dates, assets), whose mean is zero, with its correlations shrunk if asked."""
+    count, assets = shocks.shape
+    deviations = np.sqrt((shocks**2).sum(0) / (count - 1))
     if deviations.min() < 1e-9:
         raise InputError(
             f"column {names[deviations.argmin()]!r} has no risk. Cash is market.rate: leave it out of market.columns."
         )
-    scores = (returns - returns.mean()).to_numpy() / deviations
+    scores = shocks / deviations
     correlation = scores.T @ scores / (count - 1)
     apart = correlation - np.eye(assets)
     if shrinkage == "auto":  # The sampling variance of the correlations over their sum of squares.
@@ -51,17 +49,53 @@ def fit_covariance(returns: pd.DataFrame, shrinkage: float | str | None, notes: 
     if shrinkage:
         correlation -= float(shrinkage) * apart
         notes.append(f"Correlations were shrunk toward zero by {shrinkage:.1%}.")
-    smallest = np.linalg.eigvalsh(correlation)[0]
-    first, second = np.unravel_index(np.abs(apart).argmax(), apart.shape)
-    alike = f"{names[first]!r} and {names[second]!r} have correlation {apart[first, second]:.6f}"
-    if smallest < 1e-7:
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    parts = np.linalg.norm(eigenvectors[:, eigenvalues <= max(eigenvalues[0], 1e-3)], axis=1)
+    linked = " and ".join(repr(name) for name, part in zip(names, parts, strict=True) if part > 0.03 * parts.max())
+    alike = f"a mix of {linked} has almost no risk, as with an index and its members, or one asset given twice"
+    if eigenvalues[0] < 1e-7:
         cause = f"{count} returns are too few rows for {assets} assets" if count <= assets else alike
         raise InputError(f"the covariance is singular, or nearly: {cause}. {SHRINKAGE_ADVICE}")
     if not shrinkage and count < max(30, 5 * assets):
         notes.append(f"{count} returns are too few rows to fit {assets} asset(s) well. {SHRINKAGE_ADVICE}")
-    elif not shrinkage and smallest < 1e-3:
+    if not shrinkage and eigenvalues[0] < 1e-3 and count > 1.5 * assets:
         notes.append(f"The covariance is nearly singular: {alike}. {SHRINKAGE_ADVICE}")
     return correlation * np.outer(deviations, deviations)
+
+
+def fit_moments(history: History, shrinkage: float | str, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The annual drifts and covariance. A return over k periods has k times the mean and the variance of one."""
+    logs, lengths = history.logs.to_numpy(), history.lengths[:, None]
+    mean = logs.sum(0) / lengths.sum()
+    weights = np.where(
+        lengths > 5, 1 / lengths, 1.0
+    )  # Each day counts alike, but one long hole mustn't outweigh the rest.
+    shocks = (logs - mean * lengths) * np.sqrt(weights / (weights * lengths).mean())
+    covariance = fit_covariance(shocks, list(history.logs), shrinkage, notes)
+    return history.periods * (mean + covariance.diagonal() / 2), history.periods * covariance
+
+
+def growth_of(history: History) -> dict[str, Any]:
+    """Each asset's log growth on some of the dates, for the report."""
+    growth = history.logs.cumsum()
+    points = max(30, min(GROWTH_POINTS, 40_000 // growth.shape[1]))
+    growth = growth.iloc[np.unique(np.linspace(0, len(growth) - 1, points).round().astype(int))]
+    return {"dates": [date.isoformat() for date in growth.index], "logs": growth.to_numpy().round(4).tolist()}
+
+
+def describe_fit(names: list[str], drift: np.ndarray, covariance: np.ndarray, periods: float) -> list[str]:
+    width, fitted = max(map(len, names)), list(zip(names, drift, np.sqrt(covariance.diagonal()), strict=True))
+    odd = [name for name, mean, volatility in fitted if volatility > 2 or abs(mean) > 2 + volatility]
+    doubt = (
+        f"The fit of {', '.join(odd)} is absurd for an asset. Check market.returns, market.periods_per_year and "
+        "market.columns."
+    )
+    return [
+        *([doubt] if odd else []),
+        f"Fitted annual drift and volatility, at {periods:g} periods a year:"
+        + "".join(f"\n  {name:{width}}  {mean:8.2%}  {volatility:7.2%}" for name, mean, volatility in fitted),
+        "The interval holds for this fitted model, not for the future: drifts fitted to history are very uncertain.",
+    ]
 
 
 def fit_prices(
@@ -76,51 +110,26 @@ def fit_prices(
     day_first: bool | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    table: int | None = None,
+    field: str | None = None,
+    check: bool = False,
 ) -> BlackScholes:
     """The market fitted to a file or a DataFrame, or to the synthetic example if `path` is None.
 
-    Its `notes` say which dates were used, what was left out, and what was fitted.
+    Its `notes` say which dates were used, what was left out, and what was fitted. `check` prints them.
     """
-    if not (path is None or isinstance(path, str | os.PathLike | pd.DataFrame)):
-        raise InputError(f"market.path must be the path of a file, not {path!r:.60}")
-    first, last = period("market.start", start, "1680").start_time, period("market.end", end, "2260").end_time
-    if first > last:
-        raise InputError(f"market.start ({start}) is after market.end ({end})")
-    if periods_per_year is not None:
-        periods_per_year = checks.positive("market.periods_per_year", periods_per_year, 1e6)
-    if shrinkage not in (None, "auto"):
-        shrinkage = checks.number("market.shrinkage", shrinkage, 0, 1)
-    if returns is not None:
-        checks.choice("market.returns", returns, ("simple", "log"))
-    if day_first is not None:
-        checks.flag("market.day_first", day_first)
-    mark = (
-        None
-        if decimal is None
-        else {"point": ".", "comma": ","}[checks.choice("market.decimal", decimal, ("point", "comma"))]
-    )
-
+    options = Options(columns, start, end, periods_per_year, returns, day_first, decimal, sheet, table, field)
     notes = ["These prices are synthetic. Set market.path to use your own."] if path is None else []
-    frame = path if isinstance(path, pd.DataFrame) else None
-    source = Path("prices") if frame is not None else storage.locate(EXAMPLE if path is None else path)
-    try:
-        rows = text_rows(frame.to_csv()) if frame is not None else read_rows(source, sheet, notes)
-        cells = history.select(read_columns(rows, source.stem, day_first, notes), columns, notes)
-        if len(cells) > checks.MAX_ASSETS:
-            raise InputError(f"it has {len(cells):,} assets, and the limit is {checks.MAX_ASSETS:,}")
-        table = history.complete_rows(history.tabulate(cells, first, last, mark, returns), notes)
-        periods, logs = periods_per_year or infer_periods(table.index), history.log_returns(table, returns, notes)
-        covariance = periods * fit_covariance(logs, shrinkage, notes)
-        drift = periods * logs.mean().to_numpy() + covariance.diagonal() / 2
-        market = BlackScholes(rate, drift, covariance, list(table.columns))
-    except InputError as error:
-        raise InputError(f"market.path, {source}: {error}") from None
-    width = max(map(len, market.names))
-    fitted = zip(market.names, drift, np.sqrt(covariance.diagonal()), strict=True)
-    market.notes = [
-        *notes,
-        f"Fitted annual drift and volatility, at {periods:g} periods a year:"
-        + "".join(f"\n  {name:{width}}  {mean:8.2%}  {volatility:7.2%}" for name, mean, volatility in fitted),
-        "The interval holds for this fitted model, not for the future: drifts fitted to history are very uncertain.",
-    ]
+    rate, shrinkage = read_rate(rate, notes), share_or_auto("market.shrinkage", shrinkage)
+    with opened("market.path", EXAMPLE if path is None else path) as source:
+        history = to_history(read_assets(source, options, notes), options, notes)
+        drift, covariance = fit_moments(history, shrinkage, notes)
+        if np.abs(drift).max() > 100:
+            absurd = describe_fit(list(history.logs), drift, covariance, history.periods)[0]
+            raise InputError(" ".join([absurd, *(note for note in notes if note.startswith("Check"))]))
+        market = BlackScholes(rate, drift, covariance, list(history.logs))
+    market.notes = [*notes, *describe_fit(market.names, drift, covariance, history.periods)]
+    market.fit = {"growth": growth_of(history)}
+    if checks.flag("market.check", check):
+        print(printable("\n".join(market.notes)))
     return market

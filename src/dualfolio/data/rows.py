@@ -20,6 +20,9 @@ class Row(NamedTuple):
     cells: list[Any]
     """Trimmed text, or a float from a spreadsheet."""
 
+    def at(self, column: int) -> Any:
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 def decode(data: bytes, notes: list[str]) -> str:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -55,19 +58,23 @@ def split(text: str, delimiter: str) -> list[Row]:
 
 
 def text_rows(text: str) -> list[Row]:
-    """A tie goes to the rarer delimiter, since commas also occur in numbers."""
-    sample = "".join(re.findall(r"[^\r\n]+[\r\n]*", text[:2_000_000])[:60])
+    """A tie goes to the rarer delimiter, since commas also occur in numbers. Spaces are the last resort."""
+    sample = "".join(re.findall(r"[^\r\n]+[\r\n]*", text[:2_000_000])[:100])
 
     def score(delimiter: str) -> tuple[int, bool]:
         rows = split(sample, delimiter)
         return dated(rows), sum(len(row.cells) > 1 for row in rows) > len(rows) / 2
 
-    return split(text, max("\t;|,", key=score))
+    scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
+    most = max(count for count, _ in scores.values())
+    if not most:
+        return [Row(line, words.split()) for line, words in enumerate(text.splitlines(), 1)]
+    return split(text, max((key for key in scores if scores[key][0] > 0.8 * most), key=lambda key: scores[key][1]))
 
 
 def sheet_cell(value: Any) -> Any:
     if isinstance(value, datetime.date):
-        return value.strftime("%Y-%m-%d")
+        return value.isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else str(value).strip()
@@ -92,14 +99,13 @@ def workbook_rows(data: bytes, sheet: Any) -> list[Row]:
         raise InputError(f"it is not a readable xlsx workbook ({type(error).__name__})") from None
     if sheet is not None:
         return sheets[checks.choice("market.sheet", str(sheet), sheets)]
-    with_dates = [title for title, rows in sheets.items() if dated(rows[:60]) > 2]
+    with_dates = [title for title, rows in sheets.items() if dated(rows[:100]) > 2]
     if len(with_dates) > 1:
         raise InputError(f"several sheets hold dates: {', '.join(with_dates)}. Choose one with market.sheet.")
     return sheets[with_dates[0]] if with_dates else max(sheets.values(), key=len, default=[])
 
 
-def read_rows(path: Path, sheet: Any, notes: list[str]) -> list[Row]:
-    """The rows that are not empty."""
+def file_rows(path: Path, sheet: Any, notes: list[str]) -> list[Row]:
     try:
         if path.exists() and not path.is_file():
             raise InputError("it is not a file")
@@ -110,5 +116,10 @@ def read_rows(path: Path, sheet: Any, notes: list[str]) -> list[Row]:
         raise InputError(str(error.strerror).lower()) from None
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    rows = workbook_rows(data, sheet) if data.startswith(b"PK\x03\x04") else text_rows(decode(data, notes))
+    return workbook_rows(data, sheet) if data.startswith(b"PK\x03\x04") else text_rows(decode(data, notes))
+
+
+def read_rows(source: Any, sheet: Any, notes: list[str]) -> list[Row]:
+    """The rows that are not empty, of a Path or of a pandas table."""
+    rows = file_rows(source, sheet, notes) if isinstance(source, Path) else split(source.to_csv(), ",")
     return [row for row in rows if any(cell != "" for cell in row.cells)]

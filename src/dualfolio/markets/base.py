@@ -39,6 +39,8 @@ class Market(Part):
     """The number of steps on any grid is a multiple of this."""
     notes: Sequence[str] = ()
     """What a user should know about where the coefficients came from."""
+    fit: dict[str, Any] | None = None
+    """For a market fitted to data, what the report shows of that data. It is plain JSON, and is stored with a run."""
 
     def __init_subclass__(cls) -> None:
         """A subclass with other dynamics doesn't inherit the claim that its steps are exact."""

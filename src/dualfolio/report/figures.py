@@ -8,13 +8,14 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from dualfolio.problems.portfolio import Problem
 from dualfolio.report.projection import WealthProjection
-from dualfolio.report.summary import printable
+from dualfolio.support.text import printable
 
 MOST_LINES = 8
 STYLE: dict[Any, Any] = {
@@ -123,5 +124,23 @@ def convergence_picture(history: list[dict[str, float]]) -> bytes:
             decades(axes, "y")
         axes.set(xlabel="iteration", ylabel="duality gap, bp a year" if key == "gap_bp" else "policy's value")
         axes.set_xlim(left=0)
+
+    return picture(draw)
+
+
+def growth_picture(names: list[str], growth: dict[str, Any]) -> bytes:
+    def draw(axes: Axes) -> None:
+        levels = np.exp(np.clip(growth["logs"], -50, 50))
+        lines = axes.plot(np.array(growth["dates"], dtype="datetime64[s]"), levels, linewidth=1)
+        # A misread column usually has the largest single move, so those get the colours and the names.
+        order = np.argsort(-np.abs(np.diff(growth["logs"], axis=0)).max(0, initial=0))
+        named = sorted(order[:10])
+        for index, line in enumerate(lines):
+            line.set(color=f"C{named.index(index)}" if index in named else "#c5cad3", zorder=2 + (index in named))
+        labels = [printable(names[index])[:24] for index in named]
+        axes.legend([lines[index] for index in named], labels, loc="upper left", bbox_to_anchor=(1, 1))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        decades(axes, "y")
+        axes.set(ylabel="value of 1 invested")
 
     return picture(draw)

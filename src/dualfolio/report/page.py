@@ -33,6 +33,11 @@ def write_report(
             figures.convergence_picture(history),
         ),
     ]
+    if fit := problem.market.fit:
+        caption = (
+            "Each asset's growth, from the file. A jump, a flat line or a zigzag means a misread or faulty column."
+        )
+        panels.append(("The data, as read", caption, figures.growth_picture(problem.market.names, fit["growth"])))
     binding = sorted(
         ((label, share) for label, share in projection.binding.items() if share), key=lambda pair: -pair[1]
     )

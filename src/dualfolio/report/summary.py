@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from dualfolio.support.text import printable
+
 MOST_NAMED = 12
 STOPS = {
     "width": "it was narrow enough",
@@ -11,11 +13,6 @@ STOPS = {
     "budget": "the budget was spent",
     "paths": "certificate.paths was reached",
 }
-
-
-def printable(text: str) -> str:
-    """Users' text without the characters that would control a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
 def percent(weight: float) -> str:
