@@ -3,6 +3,10 @@ defaults:
   - market: heston
   - utility: power
   - constraint: none
+  - trading: continuous
+  - income: none
+  - spending: none
+  - backtest: none
   - method: smp
   - recipe: tuned
   - experiment: null

@@ -151,9 +151,9 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "&lt;b&gt;x&lt;/b&gt;" in page
     assert "<b>" not in page
-    assert page.count("src=") == page.count('src="data:image/png') == 4
+    assert page.count("src=") == page.count('src="data:image/png') == 1
     assert "no borrowing" in page
-    assert len(EventAccumulator(str(tmp_path)).Reload().Tags()["images"]) == 4
+    assert len(EventAccumulator(str(tmp_path)).Reload().Tags()["images"]) == 1
 
 
 def test_the_report_can_be_switched_off(command, tmp_path):

@@ -11,7 +11,7 @@ SOURCE = ROOT / "src" / "dualfolio"
 LAYERS = [
     "errors support",
     "markets utilities constraints",
-    *("problems", "data", "policies", "simulation", "methods", "certificate", "references", "report", "runs"),
+    *("data", "problems", "policies", "simulation", "methods", "certificate", "references", "report", "runs"),
     *("api", "cli"),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}

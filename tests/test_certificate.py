@@ -5,11 +5,11 @@ from helpers import binding_market, problem, tensor
 import dualfolio as df
 from dualfolio.certificate import certify
 from dualfolio.certificate.sample import RunningMean, Sampler
-from dualfolio.methods import build_method
 from dualfolio.policies.base import Policy, RawControls
 from dualfolio.policies.myopic import Myopic
 from dualfolio.problems.settings import Sampling, Settings
 from dualfolio.references import exact_value
+from dualfolio.runs.trading import build_method
 from dualfolio.support.noise import Noise, Stream
 
 FEW = Sampling(paths=2048, steps=16)

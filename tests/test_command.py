@@ -8,6 +8,7 @@ from helpers import QUICK_WORDS, ROOT, result_in
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dualfolio as df
+from dualfolio.support.parts import jsonable
 
 OPTIONS = [path for group in ("market", "utility", "constraint") for path in sorted((ROOT / "conf" / group).iterdir())]
 
@@ -33,10 +34,9 @@ def test_every_option_solves_and_has_the_python_defaults(command, path):
     status, _, errors = command(f"{path.parent.name}={path.stem} horizon=0.2", QUICK_WORDS, "hydra.run.dir=run")
     assert (status, errors) == (0, "")
     keys = yaml.safe_load(path.read_text())
-    parameters = inspect.signature(getattr(df, keys.pop("_target_").removeprefix("dualfolio.")).__init__).parameters
-    if path.stem == "prices":
-        parameters = inspect.signature(df.fit_prices).parameters
-    assert keys == {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+    target = getattr(df, keys.pop("_target_").removeprefix("dualfolio."))
+    parameters = inspect.signature(target.__init__ if isinstance(target, type) else target).parameters
+    assert keys == {name: jsonable(p.default) for name, p in parameters.items() if p.default is not p.empty}
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ from helpers import QUICK, assert_certified, problem, tensor
 
 import dualfolio as df
 from dualfolio.certificate import certify
-from dualfolio.methods import build_method
+from dualfolio.policies.rules import Strategy
 from dualfolio.problems.settings import Sampling, Settings
 from dualfolio.references import exact_value
-from dualfolio.runs.audit import Strategy
+from dualfolio.runs.trading import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 from dualfolio.support.environment import solver_environment
 from dualfolio.support.noise import Noise, Stream
@@ -29,7 +29,7 @@ def test_hestons_variance_reaches_zero():
 
 def test_a_constant_weight_beats_the_printed_values_for_ten_heston_stocks():
     posed = problem(df.Heston(10), df.NonHara(), horizon=0.2)
-    low, _ = certify(posed, Strategy(posed, 1.4), 8, sampling=Sampling(paths=2048, steps=8)).interval
+    low, _ = certify(posed, Strategy(posed, None, 1.4), 8, sampling=Sampling(paths=2048, steps=8)).interval
     assert low > 2.69  # Printed: 2.61 to 2.64.
 
 

@@ -13,3 +13,4 @@ sheet: null
 table: null  # its number, in a file with several
 field: null  # the heading to use, where each ticker has several columns
 check: false  # print what was read and fitted, and stop
+drift_shrinkage: 0  # auto, or 0 to 1: pulls the drifts toward their average

@@ -11,17 +11,21 @@ from dualfolio.support.kernels import pin_kernels
 pin_kernels()
 
 _HOMES = {
-    "api": ["solve", "load"],
+    "api": ["solve", "load", "backtest"],
     "runs.audit": ["audit", "Audit"],
     "constraints": ["Constraint", "Unconstrained", "LongOnly", "Box", "Ball", "Simplex", "Mandate"],
     "problems.control": ["ControlProblem"],
     "runs.control": ["solve_control", "ControlSolution"],
     "data.prices": ["fit_prices"],
+    "data.predictive": ["fit_predictive"],
+    "problems.dated": ["Dated"],
+    "problems.flows": ["Salary", "Spending"],
     "errors": ["InputError", "RunFailed"],
     "markets": [
         *("Market", "Coefficients", "Diagonal", "Correlated", "BlackScholes", "RandomVolatility", "SeasonalDrift"),
-        *("SeasonalVolatility", "Heston", "Vasicek", "KimOmberg", "Factors", "PathDependent"),
+        *("SeasonalVolatility", "Heston", "Vasicek", "KimOmberg", "Factors", "PathDependent", "VAR"),
     ],
+    "runs.walk_forward": ["Backtest"],
     "runs.solution": ["Solution"],
     "utilities": ["Utility", "Power", "Crra", "Log", "NonHara"],
 }

@@ -4,12 +4,14 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from dualfolio.constraints import Constraint, Unconstrained
+from dualfolio.constraints import Constraint, Simplex, Unconstrained
 from dualfolio.markets import Market
-from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.dated import Dated, pose
+from dualfolio.problems.flows import Salary, Spending
 from dualfolio.problems.settings import Settings
-from dualfolio.runs import record, runner
+from dualfolio.runs import record, runner, walk_forward
 from dualfolio.runs.solution import Solution
+from dualfolio.runs.walk_forward import Backtest
 from dualfolio.support import storage
 from dualfolio.support.signals import as_python_would
 from dualfolio.utilities import Power, Utility
@@ -25,6 +27,9 @@ def solve(
     *,
     horizon: float = 1.0,
     x0: float = 1.0,
+    trading: Dated | None = None,
+    income: Salary | None = None,
+    spending: Spending | None = None,
     method: str = "smp",
     recipe: str | Mapping[str, Any] = "tuned",
     folder: Folder | None = None,
@@ -35,16 +40,49 @@ def solve(
 ) -> Solution:
     """Find the best policy and certify it. The default utility is `Power(0.5)`, and the default constraint none.
 
+    Trading is continuous unless `trading` is a `Dated`, which `income` and `spending` need.
     `settings` are the command line's other keys: steps, iterations, seed, tolerance_bp, certificate and trainer.
     Nothing is printed, and nothing is written unless there is a `folder`, or a run to `resume` in its own.
     `report` says whether that folder gets report.html.
     Raises InputError for bad input, and RunFailed if there is no answer that can be trusted.
     """
     utility, constraint = Power() if utility is None else utility, Unconstrained() if constraint is None else constraint
-    problem = Problem(market, utility, constraint, horizon, x0)
+    problem = pose(
+        trading, income, spending, market=market, utility=utility, constraint=constraint, horizon=horizon, x0=x0
+    )
     chosen = Settings.read({"method": method, "recipe": recipe, **settings})
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
     return runner.run(problem, chosen, target, source, progress, report)
+
+
+@as_python_would()
+def backtest(
+    market: Market,
+    utility: Utility | None = None,
+    constraint: Constraint | None = None,
+    *,
+    start: Any = None,
+    refit_years: float = 1,
+    window_years: float | None = None,
+    horizon: float = 1.0,
+    x0: float = 1.0,
+    trading: Dated | None = None,
+    folder: Folder | None = None,
+    resume: Folder | None = None,
+    progress: bool = False,
+    report: bool = True,
+    **settings: Any,
+) -> Backtest:
+    """Solve, and then walk forward through the data that `market` was fitted to, refitting as it goes.
+
+    The other arguments are those of `solve`. By default it trades on dates, with no costs, on the simplex.
+    """
+    flows = {key: settings.pop(key, None) for key in ("income", "spending")}
+    parts = {"market": market, "utility": utility or Power(), "constraint": constraint or Simplex()}
+    problem = pose(trading or Dated(), **flows, **parts, horizon=horizon, x0=x0)
+    target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
+    plan = walk_forward.Plan(problem, start, refit_years, window_years)
+    return walk_forward.run(plan, Settings.read(settings), target, source, progress, report)
 
 
 def load(

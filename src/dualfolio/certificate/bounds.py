@@ -7,16 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import nn
 
 from dualfolio.certificate.estimates import BoundEstimates
-from dualfolio.certificate.sample import Sampler
+from dualfolio.certificate.sample import NESTED, Sampler
+from dualfolio.errors import RunFailed
 from dualfolio.policies.base import Policy
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Sampling
 from dualfolio.support.noise import Noise, Stream
 
-NESTED = [1, 2, 4, 8]
 DEFAULT_WIDTH_BP = 0.16
 CONTENT_WIDTH_BP = 0.4
 """With no tolerance named, a width under this is worth only a fifth of the budget."""
@@ -33,6 +34,7 @@ class Certificate:
     lower: dict[str, float]
     upper: dict[str, float] | None
     gap_bp: float | None
+    gap_parts_bp: dict[str, float] | None
     policy_interval: tuple[float, float]
     """Holds the policy's own value, with 99% confidence."""
     details: dict[str, Any]
@@ -43,7 +45,7 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
     lower, upper = estimates.mean("lower"), estimates.mean("upper")
     details = {
         "paths": estimates.paths,
-        "steps": [grid.steps for grid in estimates.sampler.grids],
+        "steps": estimates.sampler.steps,
         "stopped": stopped,
         "width_bp": problem.basis_points(low, high),
         "duality_gap_bp": estimates.in_bp(estimates.mean("gap")) if has_dual else None,
@@ -52,6 +54,7 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
         "effective_paths": min(tail.effective_paths for tail in estimates.tails.values()),
         "tail_index": max(tail.index for tail in estimates.tails.values()),
     }
+    parts = {name[4:]: estimates.in_bp(max(part.mean, 0.0)) for name, part in estimates.means.items() if "/" in name}
     gap_bp = problem.basis_points(lower, min(upper + estimates.margin("gap"), high))
     return Certificate(
         value=(lower + upper) / 2,
@@ -59,6 +62,7 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
         lower={"mean": lower, "stderr": estimates.means["lower"].stderr},
         upper={"mean": upper, "stderr": estimates.means["upper"].stderr} if has_dual else None,
         gap_bp=gap_bp if has_dual else None,
+        gap_parts_bp=parts if has_dual else None,
         policy_interval=(low, lower + estimates.margin("lower")),
         details=details,
     )
@@ -75,36 +79,42 @@ def fit_on_pilot(sampler: Sampler, noise: Noise, paths: int) -> BoundEstimates:
 
 @torch.no_grad()
 def estimate_value_and_gap(
-    problem: Problem, policy: Policy, steps: int, seed: int, extrapolate: bool = False
+    problem: Problem, policy: nn.Module, steps: int, seed: int, extrapolate: bool = False, sampler_type: Any = Sampler
 ) -> tuple[float, float]:
     """A quick estimate of the policy's value and of its gap in bp, to follow training."""
     grids = [steps * multiple for multiple in NESTED] if extrapolate else [steps]
     paths = 1024 if extrapolate else 256
-    estimates = fit_on_pilot(Sampler(problem, policy, None, grids), Noise(seed, Stream.MONITOR), paths)
+    estimates = fit_on_pilot(sampler_type(problem, policy, None, grids), Noise(seed, Stream.MONITOR), paths)
     return estimates.mean("lower"), estimates.in_bp(estimates.mean("gap"))
+
+
+@torch.no_grad()
+def extra_gap(problem: Problem, rule: Policy, policy: Policy, steps: int, seed: int) -> tuple[float, float]:
+    """In bp, how much less `rule` is worth than `policy`, whose dual it shares, and the 99% margin. On one grid."""
+    both = [fit_on_pilot(Sampler(problem, p, None, [steps]), Noise(seed, Stream.MONITOR), 1024) for p in (rule, policy)]
+    upper, (own, base) = both[1].mean("upper"), (estimates.mean("gap") for estimates in both)
+    margin = sum(both[1].in_bp(estimates.sampling_error("gap")) for estimates in both)
+    if not math.isfinite(loss := problem.basis_points(upper - own, upper - base)):
+        raise RunFailed("The rule's gap is too wide to measure")
+    return loss, margin
 
 
 @torch.no_grad()
 def certify(
     problem: Problem,
-    policy: Policy,
+    policy: nn.Module,
     steps: int,
     seed: int = 0,
     tolerance_bp: float | None = None,
     sampling: Sampling = Sampling(),
     on_progress: Callable[[int, float], None] = lambda paths, width_bp: None,
+    sampler_type: Any = Sampler,
 ) -> Certificate:
     """Bound the optimal value with any policy, on grids finer than `steps`. Raises RunFailed if a check fails."""
-    market, scaler = problem.market, scaler_of(problem, policy, steps)
-    target = tolerance_bp or DEFAULT_WIDTH_BP
-    # Controls that depend on time alone are computed once, which leaves little but the random numbers.
-    cost = 0.3 + market.noise / 60 if problem.is_static and not policy.uses_wealth else scaler.myopic.cost
+    scaler, target, spent = scaler_of(problem, policy, steps), tolerance_bp or DEFAULT_WIDTH_BP, 0.0
+    cost, coarsest, multiples = sampler_type.plan(problem, policy, scaler, steps, sampling)
     budget = BUDGET * sampling.effort * (8 if tolerance_bp else 1) / cost
-    batch = 2 * max(256, min(2048, 2**17 // market.noise, int(2**15 / cost)))
-    coarsest = math.ceil((sampling.steps or steps) / market.step_multiple) * market.step_multiple
-    # On an exact grid both bounds hold as they are. Weights that follow wealth still need extrapolating, since
-    # holding them for a step leaves a gap, and so does a strategy whose own value is wanted.
-    multiples, spent = [2] if market.exact_steps and problem.utility.homothetic and policy.has_dual else NESTED, 0.0
+    batch = 2 * max(256, min(2048, 2**17 // problem.noise, int(2**15 / cost)))
 
     def wants_finer_grids(estimates: BoundEstimates) -> bool:
         error = max(estimates.step_error(bound, doubt=2) for bound in ("lower", "upper"))
@@ -122,8 +132,8 @@ def certify(
         return "budget" if spent >= budget else None
 
     for attempt in itertools.count():
-        sampler = Sampler(problem, policy, scaler, [coarsest * multiple for multiple in multiples])
-        pilot_paths = min(max(batch // 2, 512 * scaler.size), batch) // 2 * 2
+        sampler = sampler_type(problem, policy, scaler, [coarsest * multiple for multiple in multiples])
+        pilot_paths = sampler.pilot_paths(batch)
         guide, estimates = (
             fit_on_pilot(sampler, Noise(seed, Stream.PILOT, attempt), pilot_paths),
             BoundEstimates(sampler),

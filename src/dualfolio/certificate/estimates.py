@@ -98,8 +98,8 @@ class BoundEstimates:
         return self.mean("lower") - self.margin("lower"), self.mean("upper") + self.margin("upper")
 
     def in_bp(self, amount: float) -> float:
-        """A small amount of expected utility, in bp a year, by the slope E[X U′(X)]."""
-        return 1e4 * amount / (self.tails["lower"].running.mean * self.problem.horizon)
+        """A small amount of expected utility, in bp, by the slope E[X U′(X)]."""
+        return 1e4 * amount / (self.tails["lower"].running.mean * self.problem.bp_years)
 
     def check_finite(self) -> None:
         figures = [running.mean + running.stderr for running in self.means.values()]

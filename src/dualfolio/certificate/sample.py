@@ -9,9 +9,12 @@ from torch import Tensor
 from dualfolio.policies.base import Policy
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Sampling
 from dualfolio.simulation.continuous import GridPolicy, PathSimulator
 from dualfolio.support.noise import Noise
+from dualfolio.utilities import Utility
 
+NESTED = [1, 2, 4, 8]
 LIGHT_TAILS = 0.7
 """The likelihood ratio serves as a control variate, and is checked, while its logarithm varies less than this."""
 
@@ -37,16 +40,54 @@ def paired(values: Tensor) -> Tensor:
     return (first + second) / 2
 
 
+def utility_zero(utility: Utility, wealth: Tensor) -> tuple[float, float]:
+    """The level from which to measure utility, and the risk aversion, at typical `wealth`.
+
+    The tilt flattens a power of wealth, so the level is the one that makes utility such a power.
+    """
+    typical = float(wealth.log().median().exp())
+    value, marginal, risk_aversion = utility.at(typical)
+    return value - (typical * marginal / (1 - risk_aversion) if abs(1 - risk_aversion) > 0.2 else 0), risk_aversion
+
+
+def fit_coefficients(design: Tensor, target: Tensor) -> Tensor | None:
+    """The control variates' coefficients, by least squares, if there are enough samples for so many."""
+    if not (design.shape[1] and 4 * design.shape[1] < len(design) and (design.sum() + target.sum()).isfinite()):
+        return None
+    design, target = design - design.mean(0), target - target.mean()
+    # Antithetic pairs cancel some variates down to rounding error, which must not be scaled up.
+    scale = design.std(0) + 1e-9
+    design = design / scale
+    gram = design.T @ design + 1e-7 * len(design) * torch.eye(design.shape[1], device=design.device)
+    return torch.linalg.solve(gram, design.T @ target) / scale
+
+
 class Sampler:
     """On four grids, of n, 2n, 4n and 8n steps, it extrapolates from the finest two. With one grid it takes that."""
 
+    @staticmethod
+    def plan(
+        problem: Problem, policy: Policy, scaler: StateScaler, steps: int, sampling: Sampling
+    ) -> tuple[float, int, list[int]]:
+        """The time of one step of one path, the steps of the coarsest grid, and the grids as multiples of that."""
+        market = problem.market
+        # Controls that depend on time alone are computed once, which leaves little but the random numbers.
+        cost = 0.3 + market.noise / 60 if problem.is_static and not policy.uses_wealth else scaler.myopic.cost
+        coarsest = math.ceil((sampling.steps or steps) / market.step_multiple) * market.step_multiple
+        # On an exact grid both bounds hold as they are. Weights that follow wealth still need extrapolating, since
+        # holding them for a step leaves a gap, and so does a strategy whose own value is wanted.
+        return cost, coarsest, [2] if market.exact_steps and problem.utility.homothetic and policy.has_dual else NESTED
+
     def __init__(self, problem: Problem, policy: Policy, scaler: StateScaler | None, steps: list[int]) -> None:
         self.problem, self.has_dual, self.scaler = problem, policy.has_dual, scaler
-        self.grids = [GridPolicy(problem, policy, count) for count in steps]
+        self.steps, self.grids = steps, [GridPolicy(problem, policy, count) for count in steps]
         # The extrapolation, and then the differences between extrapolations from neighbouring pairs of grids.
         rows = [[1], [0], [0]] if len(steps) == 1 else [[0, 0, -1, 2], [0, 1, -3, 2], [1, -3, 2, 0]]
         self.combinations = problem.market.initial_state.new_tensor(rows)
         self.coefficients: Tensor | None = None
+
+    def pilot_paths(self, batch: int) -> int:
+        return min(max(batch // 2, 512 * (self.scaler.size if self.scaler else 0)), batch) // 2 * 2
 
     def simulate(self, noise: Noise, paths: int) -> TerminalValues:
         simulators, finest = [PathSimulator(grid, paths, self.scaler) for grid in self.grids], self.grids[-1]
@@ -86,10 +127,7 @@ class Sampler:
     def fit(self, pilot: TerminalValues) -> None:
         """Choose y, a zero for utility, and the variates' coefficients. Any choice leaves later samples unbiased."""
         utility = self.problem.utility
-        typical = float(pilot.wealth[-1].log().median().exp())
-        value, marginal, risk_aversion = utility.at(typical)
-        # The tilt flattens a power of wealth, so measure utility from the level that makes it one.
-        self.zero = value - (typical * marginal / (1 - risk_aversion) if abs(1 - risk_aversion) > 0.2 else 0)
+        self.zero, risk_aversion = utility_zero(utility, pilot.wealth[-1])
         self.ratio_is_light = float(pilot.log_ratio[-1].std()) < LIGHT_TAILS
         self.log_y = (utility.marginal(pilot.wealth).log() - pilot.log_price).mean(1, keepdim=True)
         if self.has_dual:
@@ -100,13 +138,7 @@ class Sampler:
         self.coefficients = None
         design = torch.tensordot(self.combinations[0], paired(self.variates(pilot)), 1)
         target = self.combinations[0] @ paired(self.bounds(pilot)[0])
-        if design.shape[1] and 4 * design.shape[1] < len(design) and (design.sum() + target.sum()).isfinite():
-            design, target = design - design.mean(0), target - target.mean()
-            # Antithetic pairs cancel some variates down to rounding error, which must not be scaled up.
-            scale = design.std(0) + 1e-9
-            design = design / scale
-            gram = design.T @ design + 1e-7 * len(design) * torch.eye(design.shape[1], device=design.device)
-            self.coefficients = torch.linalg.solve(gram, design.T @ target) / scale
+        self.coefficients = fit_coefficients(design, target)
 
     def variates(self, terminal: TerminalValues) -> Tensor:
         if not self.ratio_is_light:
@@ -137,7 +169,10 @@ class Sampler:
         """Independent samples, (pairs,), of everything that the certificate averages."""
         lower, gap = (self.combinations @ paired(bound) for bound in self.bounds(terminal))
         bounds, suffixes = {"lower": lower, "gap": gap, "upper": lower + gap}, ("", "_step", "_coarse_step")
+        constraint = self.combinations[0] @ paired(self.log_y.exp() * terminal.constraint_loss)
         return {
+            "gap/marginal_utility": gap[0] - constraint,
+            "gap/constraint": constraint,
             **{name + suffix: rows[i] for name, rows in bounds.items() for i, suffix in enumerate(suffixes)},
             "ratio": paired(terminal.log_ratio.exp())[-1],
             "martingale": paired(terminal.martingale + terminal.constraint_loss)[-1] / self.problem.x0,

@@ -24,7 +24,18 @@ from dualfolio.errors import InputError, suggest
 from dualfolio.support import storage
 
 ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
-GROUPS = ("market", "utility", "constraint", "method", "recipe", "experiment")
+GROUPS = (
+    "market",
+    "utility",
+    "constraint",
+    "trading",
+    "income",
+    "spending",
+    "backtest",
+    "method",
+    "recipe",
+    "experiment",
+)
 
 
 def load_config(self: ConfigSource, config_path: str) -> ConfigResult:

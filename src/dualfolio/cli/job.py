@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from dualfolio.cli import sweep
 from dualfolio.errors import InputError, Interrupted, RunFailed, suggest
+from dualfolio.problems.dated import check_long_only, pose
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.report.summary import summary
@@ -22,10 +23,11 @@ from dualfolio.runs import record
 from dualfolio.support import checks, storage
 from dualfolio.support.text import printable
 
-PROBLEM_KEYS = (*record.HOMES, "horizon", "x0")
+PROBLEM_KEYS = (*record.HOMES, *record.OPTIONAL, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
-OUTPUT_KEYS = ("resume", "progress", "report", "export", "audit", "table")
-FILES = (storage.RESULT, storage.REPORT, storage.EXPORT)
+OUTPUT_KEYS = ("resume", "progress", "report", "export", "audit", "table", "backtest")
+BACKTEST_KEYS = ("start", "refit_years", "window_years")
+FILES = (storage.RESULT, storage.REPORT, storage.BACKTEST, storage.EXPORT)
 
 
 def instantiate(key: str, node: Any) -> Any:
@@ -65,7 +67,7 @@ def read_job(values: dict[str, Any], overrides: list[str], resume: Path | None) 
     stored = record.read_record(resume) if resume else {"settings": {}}
     settings = Settings.read({**stored["settings"], **{key: values[key] for key in SETTING_KEYS if key in given}})
     parts = {key: instantiate(key, values[key]) for key in PROBLEM_KEYS if key in given}
-    return record.rebuild(stored, parts) if resume else Problem(**parts), settings
+    return record.rebuild(stored, parts) if resume else pose(**parts), settings
 
 
 def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any]) -> None:
@@ -96,24 +98,33 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
 
     report, export = checks.flag("report", values["report"]), checks.flag("export", values["export"])
     audited = None if values["audit"] is None else checks.weights("audit", values["audit"], problem.market.names)
+    if audited is not None and values["trading"]:
+        check_long_only("audit", audited, problem.market.names)
+    keys = values["backtest"]
+    if not (keys is None or isinstance(keys, dict)):
+        raise InputError("backtest must be none or walk_forward")
+    for key in (keys or {}).keys() - set(BACKTEST_KEYS):
+        raise InputError(f"There is no key backtest.{key}. {suggest(key, BACKTEST_KEYS)}")
 
+    # Lightning is slow to import, so the checks come first.
     from dualfolio import references
-    from dualfolio.runs import audit as auditing
-    from dualfolio.runs import runner  # Lightning is slow to import, so the checks come first.
+    from dualfolio.runs import runner, walk_forward
+    from dualfolio.runs.audit import audit
 
-    solution = runner.run(problem, settings, folder, resume, progress, report)
+    plan = walk_forward.stored_plan(problem, resume, **keys or {}) if resume and not problem.market.source else None
+    if plan := plan or (None if keys is None else walk_forward.Plan(problem, **keys)):
+        solution = walk_forward.run(plan, settings, folder, resume, progress, report).solution
+    else:
+        solution = runner.run(problem, settings, folder, resume, progress, report)
     if values["table"]:
         facts["cash"] = references.cash_value(problem)
     if export:
         solution.export(folder / storage.EXPORT)
     if audited is not None:
-        solution.result["audit"] = {
-            "weights": audited.tolist(),
-            **dataclasses.asdict(auditing.audit(solution, audited)),
-        }
+        solution.result["audit"] = {"weights": audited.tolist(), **audit(solution, audited).as_json()}
         storage.write_json(folder / storage.RESULT, solution.result)
     if not in_sweep:
-        print(summary(solution.result, problem.horizon, problem.x0))
+        print(summary(solution.result, problem))
         print(printable(f"Files     {shown(folder)}: {', '.join(name for name in FILES if (folder / name).exists())}"))
 
 

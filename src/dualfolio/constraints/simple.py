@@ -79,6 +79,8 @@ class Simplex(LongOnly):
     """π ≥ 0 and Σπ ≤ 1: no shorting and no borrowing."""
 
     def project(self, point: Tensor) -> Tensor:
+        if point.shape[-1] == 1:
+            return point.clamp(0, 1)
         # The shift that spends the budget is the largest of those that spend it on the top 1, 2, … assets.
         ranked = point.sort(-1, descending=True).values
         counts = torch.arange(1, point.shape[-1] + 1, device=point.device)

@@ -1,19 +1,23 @@
 """Black–Scholes, fitted to a file of prices."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dualfolio.data.history import History, Options, opened, read_assets, to_history
+from dualfolio.data.panel import Panel
+from dualfolio.data.regression import pull_to_common
 from dualfolio.errors import InputError
-from dualfolio.markets import BlackScholes
+from dualfolio.markets import BlackScholes, Market
 from dualfolio.support import checks
 from dualfolio.support.text import printable
 
 EXAMPLE = Path(__file__).with_name("synthetic_prices.csv")
 SHRINKAGE_ADVICE = "Use more dates or fewer columns, or set market.shrinkage=auto (or a number from 0 to 1)."
 GROWTH_POINTS = 400
+Fitted = TypeVar("Fitted", bound=Market)
 
 
 def share_or_auto(key: str, value: Any) -> float | str:
@@ -98,6 +102,48 @@ def describe_fit(names: list[str], drift: np.ndarray, covariance: np.ndarray, pe
     ]
 
 
+@dataclass
+class Source:
+    """The data behind a fitted market, and how it was fitted, so that a back-test can fit a part of it again."""
+
+    panel: Panel
+    rate: float
+    shrinkage: float | str
+    drift_shrinkage: float | str
+    slope_shrinkage: float | str = 0.0
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "panel"}
+
+    def shrink_drifts(self, drift: np.ndarray, covariance: np.ndarray, years: float, notes: list[str]) -> np.ndarray:
+        if not self.drift_shrinkage:
+            return drift
+        drift, share = pull_to_common(drift, covariance, years, self.drift_shrinkage)
+        notes.append(f"Drifts were pulled {share:.0%} of the way to their average.")
+        return drift
+
+
+def black_scholes_of(source: Source, notes: list[str]) -> BlackScholes:
+    history = source.panel.history()
+    drift, covariance = fit_moments(history, source.shrinkage, notes)
+    if np.abs(drift).max() > 100:
+        absurd = describe_fit(list(history.logs), drift, covariance, history.periods)[0]
+        raise InputError(" ".join([absurd, *(note for note in notes if note.startswith("Check"))]))
+    drift = source.shrink_drifts(drift, covariance, history.lengths.sum() / history.periods, notes)
+    market = BlackScholes(source.rate, drift, covariance, list(history.logs))
+    market.notes = [*notes, *describe_fit(market.names, drift, covariance, history.periods)]
+    market.fit = {"rows": round(history.lengths.sum()), "periods": history.periods, "choices": source.choices}
+    return market
+
+
+def with_source(market: Fitted, source: Source, check: bool) -> Fitted:
+    market.source, market.fit = source, {**(market.fit or {}), "growth": growth_of(source.panel.history())}
+    if checks.flag("market.check", check):
+        print(printable("\n".join(market.notes)))
+    return market
+
+
 def fit_prices(
     path: Any = None,
     rate: float = 0.02,
@@ -113,6 +159,7 @@ def fit_prices(
     table: int | None = None,
     field: str | None = None,
     check: bool = False,
+    drift_shrinkage: float | str = 0,
 ) -> BlackScholes:
     """The market fitted to a file or a DataFrame, or to the synthetic example if `path` is None.
 
@@ -121,15 +168,9 @@ def fit_prices(
     options = Options(columns, start, end, periods_per_year, returns, day_first, decimal, sheet, table, field)
     notes = ["These prices are synthetic. Set market.path to use your own."] if path is None else []
     rate, shrinkage = read_rate(rate, notes), share_or_auto("market.shrinkage", shrinkage)
-    with opened("market.path", EXAMPLE if path is None else path) as source:
-        history = to_history(read_assets(source, options, notes), options, notes)
-        drift, covariance = fit_moments(history, shrinkage, notes)
-        if np.abs(drift).max() > 100:
-            absurd = describe_fit(list(history.logs), drift, covariance, history.periods)[0]
-            raise InputError(" ".join([absurd, *(note for note in notes if note.startswith("Check"))]))
-        market = BlackScholes(rate, drift, covariance, list(history.logs))
-    market.notes = [*notes, *describe_fit(market.names, drift, covariance, history.periods)]
-    market.fit = {"growth": growth_of(history)}
-    if checks.flag("market.check", check):
-        print(printable("\n".join(market.notes)))
-    return market
+    drift_shrinkage = share_or_auto("market.drift_shrinkage", drift_shrinkage)
+    with opened("market.path", EXAMPLE if path is None else path) as file:
+        source = Source(
+            Panel.of(to_history(read_assets(file, options, notes), options, notes)), rate, shrinkage, drift_shrinkage
+        )
+        return with_source(black_scholes_of(source, notes), source, check)

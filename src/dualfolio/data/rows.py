@@ -68,6 +68,8 @@ def text_rows(text: str) -> list[Row]:
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
     most = max(count for count, _ in scores.values())
     if not most:
+        if undated := [delimiter for delimiter, (_, splits) in scores.items() if splits]:
+            return split(text, undated[0])
         return [Row(line, words.split()) for line, words in enumerate(text.splitlines(), 1)]
     return split(text, max((key for key in scores if scores[key][0] > 0.8 * most), key=lambda key: scores[key][1]))
 

@@ -5,9 +5,11 @@ from dualfolio.markets.deterministic import BlackScholes, RandomVolatility, Seas
 from dualfolio.markets.gaussian import Factors, KimOmberg, Vasicek
 from dualfolio.markets.heston import Heston
 from dualfolio.markets.path_dependent import PathDependent
+from dualfolio.markets.var import VAR
 from dualfolio.markets.volatility import Correlated, Diagonal
 
 __all__ = [
+    "VAR",
     "BlackScholes",
     "Coefficients",
     "Correlated",

@@ -41,6 +41,8 @@ class Market(Part):
     """What a user should know about where the coefficients came from."""
     fit: dict[str, Any] | None = None
     """For a market fitted to data, what the report shows of that data. It is plain JSON, and is stored with a run."""
+    source: Any = None
+    """For such a market, the data itself. Only a back-test stores it."""
 
     def __init_subclass__(cls) -> None:
         """A subclass with other dynamics doesn't inherit the claim that its steps are exact."""
@@ -87,6 +89,14 @@ class Market(Part):
 
     def for_horizon(self, horizon: float) -> Self:
         """This market, as it is in a problem that lasts `horizon` years."""
+        return self
+
+    def dates_per_year(self, horizon: float) -> float:
+        """The default frequency of trading on dates."""
+        return self.step_multiple / horizon if self.step_multiple > 1 else min(12, (self.fit or {}).get("periods", 12))
+
+    def for_dates(self, per_year: float) -> "Market":
+        """This market, as a model whose one `step` leads from each trading date to the next."""
         return self
 
 

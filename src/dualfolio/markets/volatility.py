@@ -27,6 +27,10 @@ class Diagonal:
     replicate = solve
 
     @property
+    def matrix(self) -> Tensor:
+        return torch.diag_embed(self.scale)
+
+    @property
     def variances(self) -> Tensor:
         return self.scale.square()
 

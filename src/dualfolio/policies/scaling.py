@@ -39,9 +39,12 @@ class TimeFeatures(nn.Module):
 
 
 class StateScaler(nn.Module):
-    """Typical sizes under the myopic policy. They are part of a stored policy."""
+    """Typical sizes under the myopic policy. They are part of a stored policy.
 
-    def __init__(self, problem: Problem, steps: int) -> None:
+    If `solves_once`, a myopic portfolio that depends on time alone is found once for all paths, and so more exactly.
+    """
+
+    def __init__(self, problem: Problem, steps: int, solves_once: bool = True) -> None:
         super().__init__()
         self.problem, self.myopic = problem, Myopic(problem)
         self.time_features = TimeFeatures(problem.horizon, market_speed(problem))
@@ -50,7 +53,7 @@ class StateScaler(nn.Module):
 
         step_state = self.sample(steps)
         risk_aversion = problem.utility.risk_aversion(step_state.wealth)
-        tolerance, most = (1e-10, 3000) if problem.is_static else (3e-7, 100)
+        tolerance, most = (1e-10, 3000) if problem.is_static and solves_once else (3e-7, 100)
         self.myopic.calibrate(step_state.market, risk_aversion, tolerance, most)
         controls = admissible_controls(problem, step_state, self.myopic(step_state))
         variance = dot(controls.exposure, controls.exposure)
@@ -66,7 +69,7 @@ class StateScaler(nn.Module):
         self.state_centre, self.state_spread = nn.Buffer(step_state.state.mean((0, 1))), spread(step_state.state)
         self.growth = nn.Buffer(growth.mean())
         self.growth_spread = spread(growth)
-        curvature = max(abs(1 - problem.utility.at(problem.x0)[2]), 0.5 * self.uses_wealth)
+        curvature = max(abs(1 - problem.utility.at(problem.first_wealth)[2]), 0.5 * self.uses_wealth)
         # The size of ∂log Y/∂s for each year that the factors are remembered.
         self.sensitivity_unit = nn.Buffer(curvature * self.growth_spread / self.state_spread)
         self.wealth_spread = nn.Buffer((variance.mean() * problem.horizon).sqrt() + self.growth.abs() + 0.1)
@@ -81,23 +84,27 @@ class StateScaler(nn.Module):
             if step % every == 0:
                 kept.append(state)
             state = market.step(times[step : step + 1], dt, state, noise.increments(1, paths, market.noise, dt))
-        return StepState.of(problem, times[:-1:every], dt, torch.full_like(times[:1], problem.x0), torch.cat(kept))
+        return StepState.of(
+            problem, times[:-1:every], dt, torch.full_like(times[:1], problem.first_wealth), torch.cat(kept)
+        )
 
     def forward(self, wealth: Tensor, state: Tensor) -> Tensor:
         """Standardised log wealth, unless the utility is homothetic, and features: (..., size)."""
         features = (self.problem.market.features(state) - self.centre) / self.feature_spread
         if not self.uses_wealth:
             return features
-        return join((wealth.clamp(min=1e-300) / self.problem.x0).log().clamp(-50, 50) / self.wealth_spread, features)
+        return join(
+            (wealth.clamp(min=1e-300) / self.problem.first_wealth).log().clamp(-50, 50) / self.wealth_spread, features
+        )
 
     def likely_log_y(self) -> Tensor:
-        _, marginal, risk_aversion = self.problem.utility.at(self.problem.x0)
+        _, marginal, risk_aversion = self.problem.utility.at(self.problem.first_wealth)
         return math.log(marginal) + (1 - risk_aversion) * self.growth * self.problem.horizon
 
     def shadow_price(self, step_state: StepState, y: Tensor) -> Tensor:
         """Y as a function of wealth: y at the start and U′(X) at the end. For policies that were trained on Y."""
         problem = self.problem
-        premium = y / problem.utility.marginal(torch.full_like(y, problem.x0))
+        premium = y / problem.utility.marginal(torch.full_like(y, problem.first_wealth))
         return problem.utility.marginal(step_state.wealth) * premium ** (1 - step_state.t / problem.horizon)
 
 

@@ -19,6 +19,12 @@ def time_grid(horizon: float, steps: int, like: Tensor) -> Tensor:
 
 
 class Problem(nn.Module):
+    """With continuous trading, no costs and no flows."""
+
+    unit = "return a year"
+    """What a basis point is a share of."""
+    least_x0 = 1e-30
+
     def __init__(self, market: Market, utility: Utility, constraint: Constraint, horizon: float, x0: float) -> None:
         super().__init__()
         for key, part, kind in (
@@ -29,11 +35,11 @@ class Problem(nn.Module):
             if not isinstance(part, kind):
                 raise InputError(f"{key} must be a dualfolio.{kind.__name__}, not {part!r:.60}")
         self.horizon = checks.number("horizon", horizon, 1e-6, 200)
-        self.x0 = checks.number("x0", x0, 1e-30, 1e30)
+        self.x0 = checks.number("x0", x0, self.least_x0, 1e30)
         self.market = market.for_horizon(self.horizon)
         self.utility = utility
         self.constraint = constraint.for_assets(market.names)
-        self.utility.check_concave(self.x0)
+        self.utility.check_concave(self.x0 or 1.0)
         self.constraint.check_projection(market.assets)
 
     @property
@@ -41,15 +47,42 @@ class Problem(nn.Module):
         """Whether the best weights depend on time alone."""
         return self.utility.homothetic and not self.market.factors
 
+    @property
+    def first_wealth(self) -> float:
+        """X₀."""
+        return self.x0
+
+    @property
+    def noise(self) -> int:
+        """The number of independent shocks."""
+        return self.market.noise
+
+    @property
+    def bp_years(self) -> float:
+        """A basis point changes the log of the certainty equivalent by 10⁻⁴ times this."""
+        return self.horizon
+
+    @property
+    def total_weight(self) -> float:
+        """The sum of the objective's weights on utility."""
+        return 1.0
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self.market.notes)
+
+    def certainty_equivalent(self, value: float) -> float:
+        return self.utility.certainty_equivalent(value / self.total_weight)
+
     def times(self, steps: int) -> Tensor:
         return time_grid(self.horizon, steps, self.market.initial_state)
 
     def basis_points(self, low: float, high: float) -> float:
-        """high − low, two expected utilities, in basis points of certainty-equivalent return a year."""
-        poorer, richer = map(self.utility.certainty_equivalent, (low, high))
+        """high − low, two expected utilities, in basis points of the certainty equivalent's `unit`."""
+        poorer, richer = map(self.certainty_equivalent, (low, high))
         if not (0 < poorer < math.inf and 0 < richer < math.inf):
             return math.copysign(math.inf, high - low)
-        return 1e4 * math.log(richer / poorer) / self.horizon
+        return 1e4 * math.log(richer / poorer) / self.bp_years
 
     def describe(self) -> dict:
         parts = {key: getattr(self, key).describe() for key in ("market", "utility", "constraint")}

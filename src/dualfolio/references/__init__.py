@@ -6,9 +6,21 @@ import math
 import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
-from dualfolio.markets import Factors, Heston, KimOmberg, PathDependent, Vasicek
+from dualfolio.markets import (
+    VAR,
+    BlackScholes,
+    Factors,
+    Heston,
+    KimOmberg,
+    PathDependent,
+    RandomVolatility,
+    SeasonalDrift,
+    SeasonalVolatility,
+    Vasicek,
+)
+from dualfolio.problems.dated import DatedProblem
 from dualfolio.problems.portfolio import Problem
-from dualfolio.references import merton, path_dependent, riccati
+from dualfolio.references import induction, merton, path_dependent, riccati, saver
 from dualfolio.references.status import NotConverged
 from dualfolio.utilities import Crra, Log, NonHara, Power
 
@@ -57,9 +69,35 @@ def exact_value(problem: Problem) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
+def exact_dated_value(problem: DatedProblem) -> float | None:
+    """The optimal value on dates, or None if it isn't known."""
+    market, utility = problem.market, problem.utility
+    if (
+        market.assets > 1
+        or market.factors > 1
+        or not (isinstance(utility, Crra) and type(utility) in (Crra, Log, Power))
+    ):
+        return None
+    low, high = problem.constraint.project(market.mixing.new_tensor([[[-9.0], [9.0]]])).flatten().clamp(0, 1).tolist()
+    sure, known = (
+        None,
+        (BlackScholes, RandomVolatility, SeasonalDrift, SeasonalVolatility, VAR, KimOmberg, Vasicek, Factors),
+    )
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):  # SciPy refuses a table that has overflowed.
+        if problem.income or problem.spending:
+            if type(market) in known[:2] and not problem.has_costs:
+                sure = saver.certainty_equivalent(problem, utility.p, low, high)
+        elif type(market) in known and (growth := induction.log_growth(problem, utility.p, low, high)) is not None:
+            sure = problem.x0 * np.exp(growth)
+    value = math.nan if sure is None else problem.total_weight * utility.at(sure)[0]
+    return value if math.isfinite(value) else None
+
+
 def cash_value(problem: Problem) -> float | None:
     """The expected utility of holding no stocks, if it is known."""
     market = problem.market
+    if isinstance(problem, DatedProblem):
+        return None
     if isinstance(rate := getattr(market, "rate", None), float):
         return problem.utility.at(problem.x0 * math.exp(rate * problem.horizon))[0]
     return exact_value(Problem(market, problem.utility, Box(0, 0), problem.horizon, problem.x0))

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.style
@@ -10,14 +10,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from dualfolio.problems.portfolio import Problem
-from dualfolio.report.projection import WealthProjection
 from dualfolio.support.text import printable
 
-MOST_LINES = 8
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A ticker may hold dollar signs.
     "axes.formatter.useoffset": False,
@@ -52,77 +48,50 @@ def decades(axes: Axes, which: str) -> None:
     )
 
 
-def weights_picture(label: str, x: np.ndarray, best: np.ndarray, myopic: np.ndarray, shown: dict[int, str]) -> bytes:
+def fan_picture(times: np.ndarray, levels: np.ndarray, x_label: str, y_label: str) -> bytes:
+    """`levels` holds five quantiles at each time."""
+
     def draw(axes: Axes) -> None:
-        lines = [axes.plot(x, best[:, i], color=f"C{n}")[0] for n, i in enumerate(shown)]
-        for n, i in enumerate(shown):
-            axes.plot(x, myopic[:, i], color=f"C{n}", linestyle="--", linewidth=1)
-        lines.append(Line2D([], [], color="grey", linestyle="--", linewidth=1))
-        axes.legend(lines, [*shown.values(), "myopic"], loc="upper left", bbox_to_anchor=(1, 1))
-        low, high = axes.get_ylim()
-        axes.set_ylim(min(low, (low + high) / 2 - 0.02), max(high, (low + high) / 2 + 0.02))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.set(xlabel=printable(label), ylabel="share of wealth")
-
-    return picture(draw)
-
-
-def policy_figures(
-    problem: Problem, projection: WealthProjection, best: Callable, myopic: Callable
-) -> Iterator[tuple[str, str, bytes]]:
-    """Title, caption and picture of the weights against time, wealth and the first factors."""
-    market, middle = problem.market, len(projection.times) // 2
-    times, wealth, state = projection.times[:-1], projection.wealth[:, 2], projection.state[:, 2]
-    over_time = best(times, wealth[:-1], state[:-1])
-    sizes = np.abs(over_time).max(0)
-    order = [
-        i for i in np.argsort(-sizes, kind="stable")[:MOST_LINES] if sizes[i] > 1e-6 or market.assets <= MOST_LINES
-    ]
-    shown = {int(i): printable(market.names[i])[:24] for i in order or [0]}
-    note = f" It shows the largest {len(shown)} of {market.assets} assets." if len(shown) < market.assets else ""
-    image = weights_picture("years", times, over_time, myopic(times, wealth[:-1], state[:-1]), shown)
-    yield "Weights against time", f"At median wealth and factors.{note}", image
-
-    t, levels = (
-        times[middle],
-        np.linspace(0.95 * projection.wealth[middle, 0], 1.05 * projection.wealth[middle, -1], 25),
-    )
-    image = weights_picture("wealth", levels, best(t, levels, state[middle]), myopic(t, levels, state[middle]), shown)
-    yield "Weights against wealth", f"After {t:.3g} years.", image
-
-    for index, name in enumerate(market.factor_names[:2]):
-        states = np.tile(state[middle], (25, 1))
-        states[:, index] = np.linspace(projection.state[middle, 0, index], projection.state[middle, -1, index], 25)
-        image = weights_picture(
-            name, states[:, index], best(t, wealth[middle], states), myopic(t, wealth[middle], states), shown
-        )
-        yield f"Weights against {name}", f"After {t:.3g} years, over the middle 90% of its values.", image
-
-
-def fan_picture(projection: WealthProjection) -> bytes:
-    def draw(axes: Axes) -> None:
-        times, wealth = projection.times, projection.wealth
-        axes.fill_between(times, wealth[:, 0], wealth[:, 4], color="C0", alpha=0.15, linewidth=0, label="90% of paths")
-        axes.fill_between(times, wealth[:, 1], wealth[:, 3], color="C0", alpha=0.35, linewidth=0, label="50% of paths")
-        axes.plot(times, wealth[:, 2], label="median")
-        if wealth.max() > 20 * wealth.min():
+        axes.fill_between(times, levels[:, 0], levels[:, 4], color="C0", alpha=0.15, linewidth=0, label="90% of paths")
+        axes.fill_between(times, levels[:, 1], levels[:, 3], color="C0", alpha=0.35, linewidth=0, label="50% of paths")
+        axes.plot(times, levels[:, 2], label="median")
+        if y_label.startswith("share"):
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        elif levels.max() > 20 * levels.min() > 0 and x_label == "years":
             decades(axes, "y")
-        axes.set(xlabel="years", ylabel="wealth")
-        axes.legend(loc="upper left")
+        axes.set(xlabel=x_label, ylabel=y_label)
+        axes.legend(loc="best")
 
     return picture(draw)
 
 
-def convergence_picture(history: list[dict[str, float]]) -> bytes:
+def lines_picture(x: np.ndarray, lines: dict[str, Any], x_label: str, y_label: str, logs: bool = False) -> bytes:
+    def draw(axes: Axes) -> None:
+        for label, y in lines.items():
+            axes.plot(x, y, label=label, linewidth=1.2)
+        if logs:
+            decades(axes, "y")
+        elif y_label.startswith("share"):
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set(xlabel=x_label, ylabel=y_label)
+        axes.legend(loc="best")
+
+    return picture(draw)
+
+
+def convergence_picture(history: list[dict[str, float]], unit: str) -> bytes | None:
+    """None if there is no progress to show."""
     key = "gap_bp" if any("gap_bp" in row for row in history) else "value"
     rows = [row for row in history if key in row]
+    if len(rows) < 3 or (key == "gap_bp" and max(row[key] for row in rows) < 0.01):
+        return None
 
     def draw(axes: Axes) -> None:
         values = [max(row[key], 1e-6) if key == "gap_bp" else row[key] for row in rows]
         axes.plot([row["iteration"] for row in rows], values, marker="o")
         if key == "gap_bp":
             decades(axes, "y")
-        axes.set(xlabel="iteration", ylabel="duality gap, bp a year" if key == "gap_bp" else "policy's value")
+        axes.set(xlabel="iteration", ylabel=f"duality gap, {unit}" if key == "gap_bp" else "policy's value")
         axes.set_xlim(left=0)
 
     return picture(draw)

@@ -1,56 +1,85 @@
 """The report: one HTML page that needs no other file."""
 
 import base64
-from collections.abc import Callable
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 
-from dualfolio.problems.portfolio import Problem
+from dualfolio.policies.functions import WeightFunction
 from dualfolio.report import figures, summary
-from dualfolio.report.projection import WealthProjection
+from dualfolio.report.policy_figures import Panel, fan_panels, policy_panels
+from dualfolio.simulation.projection import WealthProjection
 from dualfolio.support import storage
+
+CAUSES = {
+    "marginal_utility": "Marginal utility differs from the dual's price",
+    "constraint": "The constraint's price isn't fully used",
+    "trading": "Trades away from the edge of the spread",
+}
+
+
+def backtest_panels(found: dict[str, Any]) -> Iterator[Panel]:
+    dates = np.array(found["dates"], dtype="datetime64[D]")
+    wealth = {name: np.array(own["wealth"]) for name, own in found["strategies"].items()}
+    falls = {name: path / np.maximum.accumulate(path) - 1 for name, path in wealth.items()}
+    yield (
+        "Back-test: growth",
+        "On the data's own returns, after costs.",
+        figures.lines_picture(dates, wealth, "", "wealth", True),
+    )
+    yield (
+        "Back-test: drawdown",
+        "The fall from the last peak.",
+        figures.lines_picture(dates, falls, "", "share of the peak"),
+    )
 
 
 def write_report(
-    path: Path,
-    problem: Problem,
+    folder: Path,
+    rule: WeightFunction,
+    myopic: WeightFunction,
     result: dict[str, Any],
     choices: dict[str, Any],
     history: list[dict[str, float]],
     projection: WealthProjection,
-    rules: tuple[Callable, Callable],
 ) -> dict[str, bytes]:
-    """`rules` are the weights of the policy and of the myopic portfolio. Returns the figures' PNGs by title."""
+    """Returns the figures' PNGs by title."""
+    problem, unit, backtest = rule.problem, summary.unit_of(result), result.get("backtest")
     panels = [
-        *figures.policy_figures(problem, projection, *rules),
-        ("Wealth", "Simulated in the model, under the real measure.", figures.fan_picture(projection)),
-        (
-            "Convergence",
-            "On a few paths of the training grid, whose own steps leave a gap.",
-            figures.convergence_picture(history),
-        ),
+        *(backtest_panels(backtest) if backtest else ()),
+        *policy_panels(rule, myopic, projection),
+        *fan_panels(rule, projection),
     ]
     if fit := problem.market.fit:
         caption = (
             "Each asset's growth, from the file. A jump, a flat line or a zigzag means a misread or faulty column."
         )
         panels.append(("The data, as read", caption, figures.growth_picture(problem.market.names, fit["growth"])))
+    if png := figures.convergence_picture(history, unit):
+        panels.append(("Convergence", "Measured during training, on a few paths of its own grid.", png))
     binding = sorted(
         ((label, share) for label, share in projection.binding.items() if share), key=lambda pair: -pair[1]
     )
+    parts = {CAUSES[cause]: part for cause, part in (result.get("gap_parts_bp") or {}).items() if part > 1e-6}
     template = (resources.files("dualfolio.report") / "page.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         format=storage.FORMAT,
-        holdings=summary.holdings(result),
-        findings=summary.findings(result, problem.horizon, problem.x0),
+        unit=unit,
+        holdings=summary.holdings(result, problem),
+        worth=summary.worth(result, problem),
+        certificate=summary.certificate(result),
+        causes=[(cause, f"{summary.number(part)} {unit}") for cause, part in parts.items()],
+        rules=[(row["rule"], summary.loss_text(row, unit)) for row in result.get("rules", ())],
+        backtest=backtest and summary.backtest_table(backtest),
         notes=result["notes"],
         binding=binding,
         limits=len(projection.binding),
         panels=[(title, caption, base64.b64encode(png).decode()) for title, caption, png in panels],
         choices=choices,
     )
-    storage.write_atomically(path, page.encode(errors="replace"))
+    storage.write_atomically(folder / storage.REPORT, page.encode(errors="replace"))
     return {title: png for title, _, png in panels}

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from dualfolio.support.text import printable
+from dualfolio.problems.portfolio import Problem
+from dualfolio.support.text import aligned, printable
 
 MOST_NAMED = 12
 STOPS = {
@@ -15,60 +16,152 @@ STOPS = {
 }
 
 
+def number(value: float) -> str:
+    return f"{value:.2g}" if abs(value) < 10 else f"{value:,.0f}"
+
+
 def percent(weight: float) -> str:
     return f"{round(weight, 4) + 0.0:.2%}"
 
 
-def holdings(result: dict[str, Any]) -> list[tuple[str, str]]:
-    """Names and weights at time 0. In a long list, the smallest are summed."""
-    pairs = list(zip(result["assets"], result["weights"], strict=True))
-    if len(pairs) > MOST_NAMED:
-        ranked = sorted(pairs, key=lambda pair: -abs(pair[1]))
-        pairs = [pair for pair in ranked[:MOST_NAMED] if abs(pair[1]) >= 5e-5]
-        rest = ranked[len(pairs) :]
-        pairs.append((f"{len(rest)} others", sum(weight for _, weight in rest)))
-    return [(name, percent(weight)) for name, weight in [*pairs, ("cash", 1 - sum(result["weights"]))]]
+def money(amount: float) -> str:
+    return f"{amount + 0.0:,.0f}" if abs(amount) >= 1e4 else f"{amount + 0.0:.4g}"
 
 
-def findings(result: dict[str, Any], horizon: float, x0: float) -> list[tuple[str, str]]:
-    """Labelled sentences about the value and its certificate."""
-    (low, high), details, sure = result["interval"], result["certificate"], result["certainty_equivalent"]
+def unit_of(result: dict[str, Any]) -> str:
+    return "bp of lifetime spending" if result.get("unit") == "lifetime spending" else "bp a year"
+
+
+def holdings(result: dict[str, Any], problem: Problem) -> list[tuple[str, str, str]]:
+    """Names, weights and, where they matter, today's trades. In a long list, the smallest are summed."""
+    trades, held = result.get("trades") or [0.0] * len(result["assets"]), getattr(problem, "holdings", None)
+    shows_trades = held is not None and bool(held.any() or problem.has_costs or problem.x0 != 1)  # type: ignore[attr-defined]
+    rows = list(zip(result["assets"], result["weights"], trades, strict=True))
+    if len(rows) > MOST_NAMED:
+        ranked = sorted(rows, key=lambda row: -abs(row[1]))
+        rows = [
+            row for i, row in enumerate(ranked) if (i < MOST_NAMED and abs(row[1]) >= 5e-5) or (shows_trades and row[2])
+        ]
+        rest = [row for row in ranked if row not in rows]
+        rows += [(f"{len(rest)} others", sum(row[1] for row in rest), 0.0)] if rest else []
+
+    def order(amount: float) -> str:
+        return f"{'buy' if amount > 0 else 'sell'} {money(abs(amount))}" if amount else "no trade"
+
+    listed = [(name, percent(weight), order(amount) if shows_trades else "") for name, weight, amount in rows]
+    return [*listed, ("cash", percent(1 - sum(result["weights"])), "")]
+
+
+def loss_text(loss: dict[str, Any], unit: str) -> str:
+    """What an audited strategy or a familiar rule gives up."""
+    if loss.get("ruin_probability"):
+        return f"runs out of money in the investor's lifetime with a chance of {loss['ruin_probability']:.1%}"
+    if loss["loss_bp"] is None:
+        return "too far from the optimum to measure"
+    least, most = loss["interval_bp"]
+    extent = f"at least {least:.2f}" if most is None else f"{least:.2f} to {most:.2f}"
+    breach = "" if loss.get("within_limits", True) else ", outside the constraint"
+    return f"{loss['loss_bp']:.2f} {unit} ({extent}){breach}"
+
+
+def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
+    """Labelled sentences on what following the advice is worth, and how sure that is."""
+    sure, unit, lines = result["certainty_equivalent"], unit_of(result), []
+    if result.get("spending") is not None:
+        lines += [
+            ("Spend", f"{money(result['spending'])} a year now"),
+            ("Worth", f"as much as a sure, steady {money(sure)} a year for life"),
+        ]
+    elif getattr(problem, "income", None):
+        lines.append(("Worth", f"as much as a sure {money(sure)} at year {problem.horizon:g}"))
+    else:
+        growth = math.log(sure / problem.x0) / problem.horizon
+        lines.append(("Worth", f"a sure {growth:.3%} a year, which is {money(sure)} at year {problem.horizon:g}"))
+    if result["gap_bp"] is not None:
+        lines.append(("Gap", f"the policy gives up at most {number(result['gap_bp'])} {unit} in this model"))
+    if result.get("estimation_bp") is not None:
+        lines.append(
+            (
+                "Data",
+                f"errors in the fitted model cost about {number(result['estimation_bp'])} bp a year, which the "
+                "interval leaves out",
+            )
+        )
+    if getattr(problem, "has_costs", False):
+        lines.append(
+            (
+                "Trading",
+                f"today's trades cost {money(result['first_cost'])}; later ones turn over "
+                f"{result['turnover']:.1%} of wealth a year, and cost {number(result['cost_bp'])} bp of it",
+            )
+        )
+    if audit := result.get("audit"):
+        lines.append(("Audit", f"your weights give up {loss_text(audit, unit)}"))
+    return lines
+
+
+def certificate(result: dict[str, Any]) -> list[tuple[str, str]]:
+    """Labelled sentences about the expected utility and its bounds."""
+    (low, high), details, unit = result["interval"], result["certificate"], unit_of(result)
     digits = 7 if not low else min(max(7, 3 - int(math.log10(abs((result["value"] - low) / low) + 1e-12))), 10)
-    growth = math.log(sure / x0) / horizon
-    lines = [
-        ("Value", f"{result['value']:.{digits}g}, worth a sure {sure:.6g} at year {horizon:g} ({growth:.3%} a year)")
-    ]
+    lines = [("Value", f"{result['value']:.{digits}g}, in expected utility")]
     if high is None:
         lines.append(("Interval", f"the optimum is at least {low:.{digits}g} (99%); this method has no upper bound"))
     else:
-        interval = f"[{low:.{digits}g}, {high:.{digits}g}]"
-        lines += [
-            ("Interval", f"{interval} holds the optimum with 99% confidence; it is {details['width_bp']:.2g} bp wide"),
-            ("Gap", f"the policy gives up at most {result['gap_bp']:.2g} bp a year"),
-        ]
+        interval = f"[{low:.{digits}g}, {high:.{digits}g}] holds the optimum with 99% confidence"
+        lines.append(("Interval", f"{interval}; its width is {number(details['width_bp'])} {unit}"))
     if result["reference"] is not None:
         place = "inside" if low <= result["reference"] <= (math.inf if high is None else high) else "OUTSIDE"
         lines.append(("Exact", f"{result['reference']:.{digits}g}, {place} the interval"))
-    if audit := result.get("audit"):
-        least, most = audit["interval_bp"]
-        extent = f"at least {least:.2f}" if most is None else f"{least:.2f} to {most:.2f}"
-        breach = "" if audit["within_limits"] else ", but they break the constraint"
-        lines.append(("Audit", f"your weights give up {audit['loss_bp']:.2f} bp a year ({extent}){breach}"))
     seconds, training = result["seconds"], result["training"]
+    paths = f"{details['paths']:,} fresh paths on {details['steps'][-1]} steps in {seconds['evaluate']:.1f} s"
     return [
         *lines,
         ("Training", f"{training['iterations']:,} iterations on {training['steps']} steps in {seconds['train']:.1f} s"),
-        (
-            "Checking",
-            f"{details['paths']:,} fresh paths on {details['steps'][-1]} steps in {seconds['evaluate']:.1f} s, "
-            f"until {STOPS[details['stopped']]}",
-        ),
+        ("Checking", f"{paths}, until {STOPS[details['stopped']]}"),
     ]
 
 
-def summary(result: dict[str, Any], horizon: float, x0: float) -> str:
-    weights = [(printable(name).replace("\n", " "), weight) for name, weight in holdings(result)]
-    width = max(len(name) for name, _ in weights)
-    lines = ["Portfolio at time 0", *(f"  {name:{width}}  {weight:>8}" for name, weight in weights)]
-    lines += [f"{label:9} {text}" for label, text in findings(result, horizon, x0)]
+def backtest_table(found: dict[str, Any]) -> tuple[list[list[str]], str]:
+    """Rows under a header, and a sentence. The brackets hold the policy's lead, with its standard error."""
+    strategies, policy = found["strategies"], found["strategies"]["policy"]
+
+    def with_lead(own: dict[str, Any], key: str) -> str:
+        return f"{own[key]:.2%}" + (
+            "" if own is policy else f" ({policy[key] - own[key]:+.2%} ± {own[key + '_error']:.2%})"
+        )
+
+    rows = [
+        [
+            name,
+            with_lead(own, "growth"),
+            with_lead(own, "sure_return"),
+            f"{own['drawdown']:.1%}",
+            f"{own['turnover']:.0%}",
+            number(own["cost_bp"]),
+        ]
+        for name, own in strategies.items()
+    ]
+    sentence = (
+        f"From {found['dates'][0]} to {found['dates'][-1]}, with {found['fits']} fits. The models promised a sure "
+        f"{found['promised_return']:.2%} a year on average, and the policy earned {policy['sure_return']:.2%}. "
+        "Brackets give the policy's lead, and its standard error."
+    )
+    return [
+        ["strategy", "growth a year", "sure return", "drawdown", "turnover a year", "cost, bp a year"],
+        *rows,
+    ], sentence
+
+
+def summary(result: dict[str, Any], problem: Problem) -> str:
+    rows = [(printable(name).replace("\n", " "), *cells) for name, *cells in holdings(result, problem)]
+    width = max(len(row[0]) for row in rows)
+    lines = [
+        "Portfolio at time 0",
+        *(f"  {name:{width}}  {weight:>8}  {trade}".rstrip() for name, weight, trade in rows),
+    ]
+    lines += [f"{label:9} {text}" for label, text in [*worth(result, problem), *certificate(result)]]
+    if found := result.get("backtest"):
+        table, sentence = backtest_table(found)
+        lines += [f"Back-test {sentence}", *aligned(table)]
     return "\n".join(lines + [printable(note) for note in result["notes"]])

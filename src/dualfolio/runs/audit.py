@@ -1,83 +1,56 @@
 """How much a user's own strategy gives up against the optimum."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import torch
-
 from dualfolio.certificate import certify
-from dualfolio.constraints import Unconstrained
-from dualfolio.errors import InputError
-from dualfolio.policies.base import Policy, RawControls, StepState
-from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Sampling
 from dualfolio.runs.solution import Solution
-from dualfolio.support import checks
+from dualfolio.runs.trading import trading_of
 from dualfolio.support.environment import solver_environment
-from dualfolio.support.parts import as_tensor
 
 
 @dataclass(frozen=True)
 class Audit:
     loss_bp: float
-    """What the strategy gives up, in basis points of certainty-equivalent return a year."""
+    """What the strategy gives up, in basis points of the solution's `unit`. It is infinite if it can end in ruin."""
     interval_bp: tuple[float, float | None]
     """Holds that loss with 99% confidence. The high end is None if the solution has no upper bound."""
     value: float
     """The strategy's expected utility."""
     within_limits: bool
     """Whether it kept to the constraint. It is valued as it is, so one that doesn't may beat the optimum."""
+    ruin_probability: float = 0.0
+    """The chance that a spending rule leaves nothing to spend on a date when the investor is still alive."""
+
+    def as_json(self) -> dict[str, Any]:
+        """An infinite loss is null."""
+        ruined = {"loss_bp": None, "interval_bp": None, "value": None} if math.isinf(self.loss_bp) else {}
+        return {**vars(self), "interval_bp": list(self.interval_bp), **ruined}
 
 
-class Strategy(Policy):
-    has_dual = False
-
-    def __init__(self, problem: Problem, strategy: Any) -> None:
-        super().__init__()
-        self.problem, self.uses_wealth, self.within_limits = problem, callable(strategy), True
-        weights = None if callable(strategy) else checks.weights("audit", strategy, problem.market.names)
-        self.function: Callable = strategy if weights is None else lambda *_: weights
-
-    def forward(self, step_state: StepState) -> RawControls:
-        market, shape = self.problem.market, step_state.wealth.shape[:-1]
-        if self.uses_wealth:
-            t, wealth, state = (
-                x[0].expand(shape[1], -1).clone().numpy() for x in (step_state.t, step_state.wealth, step_state.state)
-            )
-            answer = self.function(t[:, 0], wealth[:, 0], state)
-        else:
-            answer, shape = self.function(), torch.Size([1, 1])
-        try:
-            weights = as_tensor(np.asarray(answer, dtype=float))
-            weights = (weights[:, None] if market.assets == 1 and weights.ndim == 1 else weights).expand(
-                *shape, market.assets
-            )
-        except (TypeError, ValueError, RuntimeError):
-            raise InputError(f"The strategy must return weights of shape (rows, {market.assets})") from None
-        if not weights.isfinite().all():
-            raise InputError(f"The strategy returned a weight that is not finite at t = {float(step_state.t[0]):g}")
-        sample = weights[:, :16]
-        self.within_limits &= bool((self.problem.constraint.project(sample) - sample).abs().max() < 1e-7)
-        return RawControls(weights, None)
-
-
-def audit(solution: Solution, strategy: Any) -> Audit:
-    """Compare a strategy, rebalanced continuously, with the solution's optimum.
-
-    It is fixed weights, as a list or by name, or a function like `Solution.weights`: from NumPy arrays t (rows,),
-    wealth (rows,) and state (rows, factors) to weights (rows, assets).
-    """
-    problem, settings = solution.problem, solution.settings
-    policy, free = (
-        Strategy(problem, strategy),
-        Problem(problem.market, problem.utility, Unconstrained(), problem.horizon, problem.x0),
-    )
-    with solver_environment(settings.trainer.threads):
-        # Another seed makes the two intervals independent, so their margins added are more than enough for 99%.
-        own = certify(
-            free, policy, solution.training["steps"], settings.seed + 1, settings.tolerance_bp, settings.certificate
-        )
+def appraise(solution: Solution, policy: Any, sampling: Sampling, tolerance_bp: float | None = None) -> Audit:
+    """`policy` has no dual, and knows the problem in which it is to be valued."""
+    problem, trading, seed = solution.problem, trading_of(solution.problem), solution.settings.seed + 1
+    if (ruin := trading.ruin_probability(policy, seed)) is not None:
+        return Audit(math.inf, (math.inf, None), -math.inf, policy.within_limits, ruin)
+    # Another seed makes the two intervals independent, so their margins added are more than enough for 99%.
+    steps = solution.training["steps"]
+    own = certify(policy.problem, policy, steps, seed, tolerance_bp, sampling, sampler_type=trading.sampler)
     (least, most), (low, high) = own.policy_interval, solution.interval
     interval = problem.basis_points(most, low), None if high is None else problem.basis_points(least, high)
     return Audit(problem.basis_points(own.value, solution.value), interval, own.value, policy.within_limits)
+
+
+def audit(solution: Solution, strategy: Any = None, spending: Any = None) -> Audit:
+    """Compare a strategy, which trades when the solution does and pays the same costs, with the optimum.
+
+    It is fixed weights, as a list or by name, or a function like `Solution.weights`: from NumPy arrays t (rows,),
+    wealth (rows,) and state (rows, factors) to weights (rows, assets). On dates it also gets `holdings` and `income`,
+    if it takes them. `spending` is an amount a year, or such a function. Whichever is not given is the solution's.
+    """
+    settings = solution.settings
+    with solver_environment(settings.trainer.threads, solution.problem):
+        policy = trading_of(solution.problem).strategy(solution.problem, solution.policy, strategy, spending)
+        return appraise(solution, policy, settings.certificate, settings.tolerance_bp)

@@ -8,20 +8,23 @@ import warnings
 from pathlib import Path
 
 import torch
-from torch import nn
 
-from dualfolio.problems.portfolio import Problem
+from dualfolio.policies.functions import WeightFunction
 from dualfolio.support import storage
 
 
-def export_policy(rule: nn.Module, problem: Problem, path: Path) -> None:
-    market, rows = problem.market, torch.export.Dim("rows")
-    t = problem.times(7).flatten()[:-1]
-    example = (t, torch.full_like(t, problem.x0), market.initial_state[0].repeat(len(t), 1))
+def export_policy(rule: WeightFunction, path: Path) -> None:
+    problem, market, rows = rule.problem, rule.problem.market, torch.export.Dim("rows")
+    example = tuple(column.clone() for column in rule.columns(problem.times(7).flatten()[:-1])[1])
+    shapes = torch.export.ShapesCollection()
+    for column in example:
+        shapes[column] = {0: rows}
     about = {
         "format": storage.FORMAT,
         "assets": market.names,
         "factors": market.factor_names,
+        "inputs": rule.inputs,
+        "outputs": rule.outputs,
         "horizon": problem.horizon,
         "initial_state": market.initial_state.flatten().tolist(),
     }
@@ -30,7 +33,7 @@ def export_policy(rule: nn.Module, problem: Problem, path: Path) -> None:
     try:
         with warnings.catch_warnings(action="ignore"), torch.no_grad():
             frozen = copy.deepcopy(rule).requires_grad_(False)
-            program = torch.export.export(frozen, example, dynamic_shapes=[{0: rows}] * 3)
+            program = torch.export.export(frozen, example, dynamic_shapes=shapes)
             for module in program.graph_module.modules():
                 for node in module.graph.nodes if hasattr(module, "graph") else ():
                     for key in ("stack_trace", "from_node"):  # They hold this machine's paths, and most of the bytes.

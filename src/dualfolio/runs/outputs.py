@@ -6,10 +6,20 @@ from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from dualfolio.certificate.bounds import extra_gap
+from dualfolio.errors import RunFailed
+from dualfolio.policies.functions import WeightFunction
 from dualfolio.policies.scaling import scaler_of
+from dualfolio.problems.settings import Sampling
 from dualfolio.runs import record
-from dualfolio.runs.solution import Solution, WeightFunction
+from dualfolio.runs.audit import appraise
+from dualfolio.runs.solution import Solution
+from dualfolio.runs.trading import trading_of
+from dualfolio.simulation.projection import WealthProjection
+from dualfolio.support import storage
 from dualfolio.support.storage import FORMAT
+
+RULE_PATHS = 1024
 
 
 def choices_of(solution: Solution) -> dict[str, Any]:
@@ -17,23 +27,40 @@ def choices_of(solution: Solution) -> dict[str, Any]:
     return dict(record.flatten({**description["problem"], **description["settings"]}))
 
 
+def compare(solution: Solution, projection: WealthProjection) -> list[dict[str, Any]]:
+    """What each familiar rule gives up, on a small sample."""
+    problem, rows, steps = solution.problem, [], len(projection.weights)
+    for label, rule in trading_of(problem).rules(problem, solution.policy, projection).items():
+        try:
+            if rule.has_dual:
+                loss, margin = extra_gap(problem, rule, solution.policy, steps, solution.settings.seed)
+                rows.append({"rule": label, "loss_bp": loss, "interval_bp": [loss - margin, loss + margin]})
+            else:
+                rows.append({"rule": label, **appraise(solution, rule, Sampling(paths=RULE_PATHS)).as_json()})
+        except RunFailed:  # It is so far from the optimum that a few paths carry its value.
+            rows.append({"rule": label, "loss_bp": None})
+    return rows
+
+
 def report(
-    solution: Solution, path: Path, history: list[dict[str, float]], logger: TensorBoardLogger | None = None
+    solution: Solution, folder: Path, history: list[dict[str, float]], logger: TensorBoardLogger | None = None
 ) -> None:
+    """Write the page, and add its comparisons to the result."""
     from matplotlib.image import imread
 
     from dualfolio.report.page import write_report
-    from dualfolio.report.projection import project_wealth
 
-    problem, policy = solution.problem, solution.policy
-    steps, iterations = solution.training["steps"], solution.training["iterations"]
-    projection = project_wealth(problem, policy, steps, solution.settings.seed)
-    rules = solution.weights, WeightFunction(problem, scaler_of(problem, policy, steps).myopic).weights
-    pictures = write_report(path, problem, solution.result, choices_of(solution), history, projection, rules)
+    problem, steps, result = solution.problem, solution.training["steps"], solution.result
+    projection = trading_of(problem).project(problem, solution.policy, steps, solution.settings.seed)
+    if "rules" not in result:
+        result["rules"] = compare(solution, projection)
+        storage.write_json(folder / storage.RESULT, result)
+    myopic = WeightFunction(problem, scaler_of(problem, solution.policy, steps).myopic)
+    pictures = write_report(folder, solution.rule, myopic, result, choices_of(solution), history, projection)
     if logger:
         for title, png in pictures.items():
             pixels = imread(io.BytesIO(png))[..., :3]
-            logger.experiment.add_image(f"report/{title}", pixels, iterations, dataformats="HWC")
+            logger.experiment.add_image(f"report/{title}", pixels, solution.training["iterations"], dataformats="HWC")
 
 
 def log_outcome(solution: Solution, logger: TensorBoardLogger) -> None:

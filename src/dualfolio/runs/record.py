@@ -10,12 +10,14 @@ import torch
 
 from dualfolio import constraints, markets, utilities
 from dualfolio.errors import InputError
+from dualfolio.problems import dated, flows
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.support import storage
 from dualfolio.support.parts import Part
 
 HOMES = {"market": markets, "utility": utilities, "constraint": constraints}
+OPTIONAL = {"trading": dated, "income": flows, "spending": flows}
 
 
 def fingerprint(problem: Problem) -> dict[str, list[float]]:
@@ -27,7 +29,7 @@ def fingerprint(problem: Problem) -> dict[str, list[float]]:
     point = ramp[..., : market.assets]
     figures: dict[str, list] = {
         "market": [rate, excess, volatility.times(point), state],
-        "utility": [problem.utility.value(problem.x0 * t.new_tensor(level)) for level in (0.5, 2.0)],
+        "utility": [problem.utility.value(problem.first_wealth * t.new_tensor(level)) for level in (0.5, 2.0)],
         "constraint": [problem.constraint.project(scale * point) for scale in (-3, 0.2, 3)],
     }
     return {key: [float(torch.as_tensor(x, dtype=t.dtype).norm()) for x in values] for key, values in figures.items()}
@@ -57,7 +59,11 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise InputError(f"There is no run's folder at {folder}")
     record = storage.read(folder / storage.RECORD, "problem", "settings", "fingerprint")
     shaped = all(isinstance(record[key], dict) for key in ("problem", "settings", "fingerprint"))
-    if not shaped or set(record["problem"]) != {*HOMES, "horizon", "x0"} or set(record["fingerprint"]) != set(HOMES):
+    if (
+        not shaped
+        or set(record["problem"]) - set(OPTIONAL) != {*HOMES, "horizon", "x0"}
+        or set(record["fingerprint"]) != set(HOMES)
+    ):
         raise InputError(f"{folder / storage.RECORD} is damaged")
     return record
 
@@ -65,11 +71,11 @@ def read_record(folder: Path) -> dict[str, Any]:
 def rebuild(record: dict[str, Any], given: dict[str, Any]) -> Problem:
     """The stored problem, with any parts in `given` in place of the stored ones."""
     parts = {**record["problem"], **given}
-    for key in HOMES.keys() - given.keys():
+    for key in (HOMES.keys() | OPTIONAL.keys()) & parts.keys() - given.keys():
         try:
             arguments = dict(parts[key])
             kind = arguments.pop("kind")
-            cls = vars(HOMES[key]).get(kind)
+            cls = vars({**HOMES, **OPTIONAL}[key]).get(kind)
             if not (isinstance(cls, type) and issubclass(cls, Part)):
                 raise InputError(f"The run used its own {key}, {kind}. Stored files never run code, so give it again.")
             parts[key] = cls(**arguments)
@@ -80,7 +86,7 @@ def rebuild(record: dict[str, Any], given: dict[str, Any]) -> Problem:
             raise
         except (KeyError, TypeError, ValueError):
             raise InputError(f"{storage.RECORD} is damaged: its {key} can't be read") from None
-    return Problem(**parts)
+    return dated.pose(**parts)
 
 
 def require_same(stored: dict[str, Any], problem: Problem, settings: Settings) -> None:
@@ -92,11 +98,11 @@ def require_same(stored: dict[str, Any], problem: Problem, settings: Settings) -
     )
     # A user's class may have moved to another module: its fingerprint decides.
     changed = [
-        f"{key} was {before[key]!r:.40} and is now {now.get(key)!r:.40}"
-        for key in before
-        if before[key] != now.get(key)
+        f"{key} was {before.get(key)!r:.40} and is now {now.get(key)!r:.40}"
+        for key in [*before, *(key for key in now if key.endswith(".kind") and key not in before)]
+        if before.get(key) != now.get(key)
         and key not in ("trainer.accelerator", "trainer.threads")
-        and not (key.endswith(".kind") and "." in str(before[key]) and "." in now[key])
+        and not (key.endswith(".kind") and "." in str(before.get(key)) and "." in str(now.get(key)))
     ]
     for key, figures in current["fingerprint"].items():
         old = stored["fingerprint"][key]

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,13 @@ from tqdm import tqdm
 
 from dualfolio.certificate import Certificate, certify
 from dualfolio.errors import InputError, RunFailed
-from dualfolio.methods import build_method
+from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.references import exact_value
 from dualfolio.runs import outputs, record
-from dualfolio.runs.solution import Solution, WeightFunction
+from dualfolio.runs.estimation import estimation_bp
+from dualfolio.runs.solution import Solution
+from dualfolio.runs.trading import DATED, build_method, trading_of
 from dualfolio.runs.training import TrainingMonitor, check_hardware, tensorboard_logger, train
 from dualfolio.support import storage
 from dualfolio.support.environment import solver_environment
@@ -67,6 +69,7 @@ def run(
     resume: Path | None = None,
     progress: bool | None = False,
     report: bool = False,
+    on_start: Callable[[], None] = lambda: None,
 ) -> Solution:
     """Raises InputError before training starts, and RunFailed after writing the reason in result.json."""
     check_hardware(settings.trainer)
@@ -74,37 +77,43 @@ def run(
     if in_place and resume and is_solved(resume):
         return reopen(problem, settings, resume)
     with solver_environment(settings.trainer.threads, problem):
-        reference, description = exact_value(problem), record.describe(problem, settings)
+        reference, description = trading_of(problem).exact_value(problem), record.describe(problem, settings)
         monitor = prepare(problem, settings, resume, folder=folder, progress=progress)
         if folder and not in_place:
             storage.claim(folder, description)
             if resume and (resume / storage.CHECKPOINT).exists():
                 storage.write_atomically(folder / storage.CHECKPOINT, (resume / storage.CHECKPOINT).read_bytes())
+        on_start()
         logger = tensorboard_logger(folder) if folder else None
         try:
             train(monitor, logger)
-            rule = WeightFunction(problem, monitor.method.policy)
-            result = {"format": storage.FORMAT, "status": "ok", **evaluate(monitor, rule, reference)}
+            policy = monitor.method.policy
+            result = {"format": storage.FORMAT, "status": "ok", **evaluate(monitor, problem, reference)}
         except RunFailed as failure:
             if folder:
                 storage.write_json(folder / storage.RESULT, {"status": "failed", "reason": str(failure)})
             raise
         else:
-            solution = Solution(result, problem, rule.policy, settings, monitor.method.sample_processes)
+            solution = Solution(result, problem, policy, settings, monitor.method.sample_processes)
             if folder and logger:
                 storage.write_json(folder / storage.RESULT, result)
                 outputs.log_outcome(solution, logger)
                 if report:
-                    outputs.report(solution, folder / storage.REPORT, monitor.history, logger)
+                    outputs.report(solution, folder, monitor.history, logger)
         finally:
             if logger:
                 logger.finalize("finished")
     return solution
 
 
-def evaluate(monitor: TrainingMonitor, rule: WeightFunction, reference: float | None) -> dict[str, Any]:
+def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None) -> dict[str, Any]:
     """The fields of result.json for a trained method."""
-    method, problem, settings, started = monitor.method, rule.problem, monitor.method.settings, time.perf_counter()
+    method, trading, settings, started = (
+        monitor.method,
+        trading_of(problem),
+        monitor.method.settings,
+        time.perf_counter(),
+    )
     steps = method.schedule.steps_at(method.iteration - 1)
     hidden = None if monitor.progress is None else not monitor.progress
     with tqdm(desc="Certifying", unit=" paths", leave=False, disable=hidden) as bar:
@@ -113,8 +122,17 @@ def evaluate(monitor: TrainingMonitor, rule: WeightFunction, reference: float | 
             bar.set_postfix_str(f"interval {width_bp:.2g} bp", refresh=False)
             bar.update(paths - bar.n)
 
-        bounds = certify(problem, rule.policy, steps, settings.seed, settings.tolerance_bp, settings.certificate, show)
-    sure = problem.utility.certainty_equivalent(bounds.value)
+        bounds = certify(
+            problem,
+            method.policy,
+            steps,
+            settings.seed,
+            settings.tolerance_bp,
+            settings.certificate,
+            show,
+            trading.sampler,
+        )
+    sure = problem.certainty_equivalent(bounds.value)
     with torch.no_grad():
         own = method.own_figures()
     return {
@@ -124,17 +142,21 @@ def evaluate(monitor: TrainingMonitor, rule: WeightFunction, reference: float | 
         "upper": bounds.upper,
         "gap_bp": bounds.gap_bp,
         "certainty_equivalent": sure,
-        "value_per_bp": 1e-4 * problem.horizon * sure * problem.utility.at(sure)[1],
+        "value_per_bp": 1e-4 * problem.bp_years * problem.total_weight * sure * problem.utility.at(sure)[1],
         "method_value": bounds.value,
         **{name: figure if math.isfinite(figure) else None for name, figure in own.items()},
         "assets": problem.market.names,
-        "weights": rule.weights().tolist(),
+        **trading.function(problem, method.policy).advice(),
+        **(trading.project(problem, method.policy, steps, settings.seed).figures if trading is DATED else {}),
+        "unit": problem.unit,
+        "gap_parts_bp": bounds.gap_parts_bp,
+        "estimation_bp": estimation_bp(problem, scaler_of(problem, method.policy, steps), steps, settings.seed),
         "reference": reference,
         "error_bp": None if reference is None else problem.basis_points(reference, bounds.value),
         "seconds": {"train": monitor.seconds, "evaluate": time.perf_counter() - started},
         "training": {"steps": steps, "iterations": method.iteration},
         "certificate": bounds.details,
-        "notes": [*problem.market.notes, *shortfall(settings, bounds)],
+        "notes": [*problem.notes, *shortfall(settings, bounds)],
     }
 
 

@@ -24,6 +24,7 @@ from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.methods.base import Method
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Hardware
+from dualfolio.runs.trading import trading_of
 from dualfolio.simulation.brownian import BrownianData
 from dualfolio.support import storage
 from dualfolio.support.signals import catch_signals, host_handler, on_signal
@@ -104,7 +105,12 @@ class TrainingMonitor(Callback):
         method.eval()
         try:
             value, gap_bp = estimate_value_and_gap(
-                self.problem, method.policy, schedule.steps_at(done), settings.seed, decides
+                self.problem,
+                method.policy,
+                schedule.steps_at(done),
+                settings.seed,
+                decides,
+                trading_of(self.problem).sampler,
             )
         except RunFailed:  # An early policy may be too wild to measure. The certificate judges the last one.
             return {}

@@ -102,14 +102,14 @@ def covariance(key: str, value: Any, size: int) -> np.ndarray:
     return (array + array.T) / 2
 
 
-def lookups(key: str, value: Any, known: Collection[str]) -> list[str]:
+def lookups(key: str, value: Any, known: Collection[str], what: str = "asset") -> list[str]:
     """Names of assets that exist. A ticker such as 7203 may have been read as a number."""
     value = plain(value)
     items = value if isinstance(value, list) else [value]
     found = names(key, [str(item) if type(item) is int and str(item) in known else item for item in items])
     for name in found:
         if name not in known:
-            raise InputError(f"{key}: there is no asset {name!r:.60}. {suggest(name, known)}")
+            raise InputError(f"{key}: there is no {what} {name!r:.60}. {suggest(name, known)}")
     return found
 
 

@@ -20,6 +20,8 @@ class Stream(enum.IntEnum):
     CERTIFICATE = 4
     DISPLAY = 5
     UNTILTED = 6
+    MINIBATCH = 7
+    REFIT = 8
 
 
 class Noise:

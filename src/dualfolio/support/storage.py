@@ -13,6 +13,7 @@ from dualfolio.errors import InputError
 FORMAT = 2
 RECORD, CHECKPOINT, RESULT = "run.json", "checkpoint.pt", "result.json"
 REPORT, EXPORT = "report.html", "policy.pt2"
+BACKTEST, BACKTEST_PLAN, BACKTEST_STATE = "backtest.csv", "backtest.json", "backtest.pt"
 
 
 def locate(path: str | os.PathLike[str]) -> Path:

@@ -1,0 +1,21 @@
+_target_: dualfolio.fit_predictive
+path: null  # null is the synthetic example
+rate: 0.02
+columns: null
+start: null
+end: null
+periods_per_year: null  # null reads it from the dates
+shrinkage: null  # auto, or 0 to 1
+returns: null  # simple, percent, log or gross, for a file of returns
+day_first: null  # for dates such as 01/02/2024
+decimal: null  # point or comma, for numbers such as 1,234
+sheet: null
+table: null  # its number, in a file with several
+field: null  # the heading to use, where each ticker has several columns
+check: false  # print what was read and fitted, and stop
+drift_shrinkage: 0  # auto, or 0 to 1: pulls the drifts toward their average
+predictors: null  # the names of their columns
+predictors_path: null  # null is the same file
+predictor_lag: 0  # periods until a predictor is published
+rate_column: null  # each period's riskless return, in either file; null subtracts rate
+slope_shrinkage: 0  # auto, or 0 to 1

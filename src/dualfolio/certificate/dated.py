@@ -1,0 +1,191 @@
+"""Unbiased samples of both bounds for trading on dates."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dualfolio.certificate.sample import LIGHT_TAILS, fit_coefficients, paired, utility_zero
+from dualfolio.policies.dated import DatedPolicy
+from dualfolio.policies.proximal import sweeps_for
+from dualfolio.policies.scaling import StateScaler
+from dualfolio.problems.dated import DatedProblem
+from dualfolio.problems.settings import Sampling
+from dualfolio.simulation.dated import DatedSimulator, DualPath, Period, first_date
+from dualfolio.support.noise import Noise
+from dualfolio.support.parts import dot, join
+
+MOST_FEATURES = 6
+
+
+class DatedPaths(NamedTuple):
+    """The first three have a row for each date that has utility: (dates, paths). The others are (paths,)."""
+
+    wealth: Tensor
+    """What U is applied to: spending a year, or final wealth."""
+    log_price: Tensor
+    """The log of Y over that date's weight in the objective, so that it compares with U′."""
+    log_ratio: Tensor
+    constraint_loss: Tensor
+    trading_loss: Tensor
+    income: Tensor
+    budget: Tensor
+    variates: Tensor
+    """(paths, count)."""
+
+
+def variate_terms(problem: DatedProblem, scaler: StateScaler, period: Period, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Functions of the present, and shocks with zero mean. Every product of the two is a control variate."""
+    market, now, weights, volatility = problem.market, period.now, period.trade.weights, period.now.market.volatility
+    traded, exposure = noise[..., : market.assets], volatility.exposure(weights)
+    own, tilted, workings = dot(exposure, traded), dot(period.tilt, noise), period.orders.workings
+    share = period.trade.invested / (period.trade.invested + workings.inputs.future_income + 1e-300)
+    others = join(
+        noise[..., : market.noise] @ torch.nn.functional.normalize(market.mixing[:4], dim=1).T,
+        noise[..., market.noise :],
+    )
+    spanned, stretch = noise @ workings.law.basis, workings.law.factor - torch.eye(workings.law.basis.shape[1])
+    shocks = [
+        *(share * own, tilted, others, others.square() - 1),
+        share * dot(weights, volatility.times(traded).square() - volatility.variances),
+        share.square() * (own.square() - dot(exposure, exposure)),
+        dot(spanned, (stretch * spanned[..., None, :]).sum(-1)) - stretch.diagonal(0, -2, -1).sum(-1, keepdim=True),
+    ]
+    left = 1 - now.t / problem.horizon
+    features = scaler(now.wealth, now.state)[..., :MOST_FEATURES].clamp(-6, 6)
+    if problem.has_income:
+        features = join(features, share, share.square(), share.sqrt())
+    if problem.has_costs:
+        features = join(features, weights.sum(-1, keepdim=True))
+    functions = join(torch.ones_like(left), left, left.square(), features, features * left)
+    return functions * (period.log_ratio + period.orders.log_worth).exp(), join(*shocks)
+
+
+class DatedSampler:
+    """It has the interface of the continuous `Sampler`, on the one grid that is the model."""
+
+    @staticmethod
+    def plan(
+        problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler, steps: int, sampling: Sampling
+    ) -> tuple[float, int, list[int]]:
+        assets, sweeps = problem.market.assets, scaler.myopic.sweeps
+        if problem.has_costs:
+            sweeps = 4 * sweeps_for(assets) + 60
+        return 2 + problem.noise / 6 + assets * (sweeps + 2) * problem.constraint.cost / 80, problem.steps, [1]
+
+    def __init__(
+        self, problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler | None, steps: list[int]
+    ) -> None:
+        self.problem, self.policy, self.scaler, self.has_dual = problem, policy, scaler, policy.has_dual
+        self.steps, self.log_y = [problem.steps], 0.0
+        self.date_weights = (problem.dt * problem.log_weights.exp() if problem.spending else problem.cost.new_ones(1))[
+            :, None
+        ]
+        self.coefficients: Tensor | None = None
+
+    def pilot_paths(self, batch: int) -> int:
+        """Enough to fit the control variates, which are more where there are factors or income."""
+        many = self.problem.market.factors > 1 or self.problem.has_income
+        return (4096 if many else 2048) // (1 if self.has_dual else 2)
+
+    def simulate(self, noise: Noise, paths: int, tilt: float = 1.0) -> DatedPaths:
+        problem, dual, rows = self.problem, None, []
+        simulator = DatedSimulator(problem, self.policy, first_date(problem, paths), tilt)
+        nothing, sums = simulator.log_ratio, simulator.log_ratio.new_zeros(1, 0, paths)
+        for step in range(problem.steps):
+            normals = noise.increments(1, paths, problem.noise, 1.0).to(nothing.device)
+            period = simulator.advance(normals)
+            dual = dual or (DualPath(simulator, period) if self.has_dual else None)
+            if problem.spending:
+                rows.append((period.trade.spending, dual.log_price if dual else nothing, period.log_ratio))
+            if dual:
+                dual.advance(period)
+            if self.scaler and tilt:  # Paths are on the last axis, where torch is fastest.
+                functions, shocks = (x[0].T.contiguous() for x in variate_terms(problem, self.scaler, period, normals))
+                sums = sums.addcmul_(functions[:, None], shocks) if step else functions[:, None] * shocks
+        rows.append((simulator.now.wealth, dual.log_price if dual else nothing, simulator.log_ratio))
+        wealth, log_price, log_ratio = (torch.cat(column)[..., 0] for column in zip(*rows, strict=True))
+        if problem.spending:
+            wealth, log_price = wealth / problem.dt, log_price - problem.log_weights[:, None]
+        totals = (dual.constraint_loss, dual.trading_loss, dual.income, dual.budget) if dual else (nothing,) * 4
+        return DatedPaths(wealth, log_price, log_ratio, *(total.flatten() for total in totals), sums.flatten(0, 1).T)
+
+    def total(self, paths: DatedPaths, terms: Tensor) -> Tensor:
+        """The sum of `terms` over the dates, as in the objective: (1, paths)."""
+        return (self.date_weights * paths.log_ratio.exp() * terms).sum(0, keepdim=True)
+
+    def paid(self, paths: DatedPaths) -> Tensor:
+        """Σ Yc and the losses. Less Σ YI, that is a martingale which starts from the budget."""
+        return self.total(paths, paths.log_price.exp() * paths.wealth) + paths.constraint_loss + paths.trading_loss
+
+    def martingale(self, paths: DatedPaths) -> Tensor:
+        return (self.paid(paths) - paths.income) / paths.budget if self.has_dual else torch.ones_like(paths.wealth[:1])
+
+    def sizes(self, paths: DatedPaths) -> tuple[Tensor, Tensor, Tensor]:
+        """Y, and each date's weights in the two bounds: c U′(c) and Y I(Y)."""
+        utility, price = self.problem.utility, (paths.log_price + self.log_y).exp()
+        primal = paths.wealth * utility.marginal(paths.wealth)
+        return price, primal, price * utility.demand(price) if self.has_dual else primal
+
+    def weights(self, paths: DatedPaths) -> tuple[Tensor, Tensor]:
+        _, primal, dual = self.sizes(paths)
+        return self.total(paths, primal), self.total(paths, dual)
+
+    def untilted_paths(self, noise: Noise, count: int) -> tuple[Tensor, Tensor]:
+        """As for continuous trading, with each date's term judged on its own."""
+        paths, utility = self.simulate(noise, count, tilt=0.0), self.problem.utility
+        price, *both = self.sizes(paths)
+        values = [
+            utility.value(paths.wealth),
+            utility.conjugate(price) if self.has_dual else utility.value(paths.wealth),
+        ]
+        weights = self.date_weights * torch.stack(both)
+        sizes = self.date_weights * (torch.stack(values) - self.level).abs() + weights
+        return (weights.log() + paths.log_ratio).flatten(1), sizes.flatten(1) * len(self.date_weights)
+
+    def fit(self, pilot: DatedPaths) -> None:
+        """Choose a multiple of Y, a zero for utility, and the variates' coefficients."""
+        self.level, risk_aversion = utility_zero(self.problem.utility, pilot.wealth)
+        self.zero, self.log_y = self.level * self.problem.total_weight, 0.0
+        self.ratio_is_light = float(pilot.log_ratio[-1].std()) < LIGHT_TAILS
+        for _ in range(5 * self.has_dual):
+            spent = self.weights(pilot)[1].mean() / math.exp(self.log_y)
+            self.log_y += risk_aversion * float((spent / self.paid(pilot).mean()).log().nan_to_num().clamp(-5, 5))
+        self.coefficients, self.unit = None, float(self.weights(pilot)[0].mean())
+        self.coefficients = fit_coefficients(paired(self.variates(pilot)[None])[0], paired(self.lower(pilot))[0])
+
+    def variates(self, paths: DatedPaths) -> Tensor:
+        known = [self.martingale(paths)[0] - 1, paths.log_ratio[-1].expm1() * self.ratio_is_light]
+        return torch.cat([paths.variates / self.unit, torch.stack(known, -1)], -1)
+
+    def lower(self, paths: DatedPaths) -> Tensor:
+        lower = self.total(paths, self.problem.utility.value(paths.wealth) - self.level)
+        return lower if self.coefficients is None else lower - self.variates(paths) @ self.coefficients
+
+    def gap_parts(self, paths: DatedPaths) -> dict[str, Tensor]:
+        """Each is non-negative on every path: (1, paths)."""
+        utility, price, multiple = self.problem.utility, (paths.log_price + self.log_y).exp(), math.exp(self.log_y)
+        mismatch = (
+            utility.conjugate(price) + paths.wealth * price - utility.value(paths.wealth)
+            if self.has_dual
+            else 0 * price
+        )
+        losses = {"constraint": paths.constraint_loss, "trading": paths.trading_loss}
+        return {
+            "marginal_utility": self.total(paths, mismatch),
+            **{name: multiple * loss[None] for name, loss in losses.items()},
+        }
+
+    def samples(self, paths: DatedPaths) -> dict[str, Tensor]:
+        """Independent samples, (pairs,), of everything that the certificate averages."""
+        parts = {f"gap/{name}": paired(part)[0] for name, part in self.gap_parts(paths).items()}
+        lower, gap = paired(self.lower(paths))[0], torch.stack(list(parts.values())).sum(0)
+        bounds = {"lower": lower, "gap": gap, "upper": lower + gap}
+        return {
+            **bounds,
+            **parts,
+            **{name + suffix: torch.zeros_like(lower) for name in bounds for suffix in ("_step", "_coarse_step")},
+            "ratio": paired(paths.log_ratio[-1:].exp())[0],
+            "martingale": paired(self.martingale(paths))[0],
+        }

@@ -1,0 +1,143 @@
+"""A policy as a function of rows of plain numbers, in the market's natural units. This is what is exported."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dualfolio.errors import InputError
+from dualfolio.policies.base import StepState, portfolio
+from dualfolio.policies.dated import DateState, Trade, execute
+from dualfolio.problems.dated import DatedProblem, check_long_only
+from dualfolio.problems.portfolio import Problem
+from dualfolio.support import checks
+from dualfolio.support.parts import as_tensor
+
+
+class WeightFunction(nn.Module):
+    """Weights (rows, assets) from t (rows,), wealth (rows,) and state (rows, factors), all float64."""
+
+    inputs, outputs = ("t", "wealth", "state"), ("weights",)
+
+    def __init__(self, problem: Problem, policy: nn.Module) -> None:
+        super().__init__()
+        self.problem, self.policy = problem, policy
+
+    def forward(self, t: Tensor, wealth: Tensor, state: Tensor) -> Any:
+        step_state = StepState.of(self.problem, t[:, None, None], 0.0, wealth[:, None, None], state[:, None])
+        return portfolio(self.problem, self.policy(step_state))[:, 0] + 0 * t[:, None]
+
+    def optional(self, t: Tensor, holdings: Any, income: Any) -> dict[str, Tensor]:
+        """The further inputs, each with a last axis of its own."""
+        if income is not None:
+            raise InputError("income applies only to a solution with income=salary")
+        return {}
+
+    def columns(
+        self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, income: Any = None
+    ) -> tuple[torch.Size, list[Tensor]]:
+        """The shape that the arguments broadcast to, and each of `inputs` as rows. They default to the start."""
+        problem, factors = self.problem, self.problem.market.factors
+        try:
+            t, wealth = as_tensor(t), as_tensor(problem.first_wealth if wealth is None else wealth)
+            state = problem.market.initial_state[0, 0] if state is None else as_tensor(state)
+            if not ((t >= 0) & (t <= problem.horizon * (1 + 1e-12))).all():
+                raise InputError(f"t must be between 0 and the horizon, {problem.horizon:g} years")
+            if factors == 1 and (state.ndim == 0 or state.shape[-1] != 1):
+                state = state[..., None]
+            given = {
+                "t": t[..., None],
+                "wealth": wealth[..., None],
+                "state": state,
+                **self.optional(t, holdings, income),
+            }
+            shape = torch.broadcast_shapes(*(value.shape[:-1] for value in given.values()))
+        except InputError:
+            raise
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"t, wealth and state must be numbers or arrays that broadcast: {error}") from None
+        if state.ndim == 0 or state.shape[-1] != factors or not state.isfinite().all():
+            raise InputError(
+                f"state must hold {factors} finite numbers on its last axis: {problem.market.factor_names}"
+            )
+        if not ((wealth > 0) & wealth.isfinite()).all():
+            raise InputError("wealth must be positive")
+        rows = {key: given[key].expand(*shape, -1).reshape(shape.numel(), given[key].shape[-1]) for key in self.inputs}
+        return shape, [value if key in ("state", "holdings") else value[:, 0] for key, value in rows.items()]
+
+    @torch.no_grad()
+    def evaluate(self, output: str, *arguments: Any, **named: Any) -> np.ndarray:
+        if output not in self.outputs:
+            raise InputError("Only a solution with spending=optimal has a spending rule")
+        shape, columns = self.columns(*arguments, **named)
+        pieces = [self(*piece) for piece in zip(*(column.split(4096) for column in columns), strict=True)]
+        rows = torch.cat([piece[self.outputs.index(output)] if len(self.outputs) > 1 else piece for piece in pieces])
+        return rows.view(shape + rows.shape[1:]).numpy()
+
+    def weights(self, *arguments: Any, **named: Any) -> np.ndarray:
+        return self.evaluate("weights", *arguments, **named)
+
+    def advice(self) -> dict[str, Any]:
+        """The result's fields on what to do now."""
+        weights = self.weights()
+        return {"weights": weights.tolist(), "trades": (weights * self.problem.x0).tolist(), "spending": None}
+
+
+class DatedFunction(WeightFunction):
+    """With costs it also takes holdings (rows, assets), and with an income the pay a year (rows,).
+
+    With spending it returns the weights and the spending a year (rows,). A time counts as the last date up to it.
+    """
+
+    problem: DatedProblem
+
+    def __init__(self, problem: DatedProblem, policy: nn.Module) -> None:
+        super().__init__(problem, policy)
+        self.inputs += ("holdings",) * problem.has_costs + ("income",) * (problem.income is not None)  # type: ignore[assignment]
+        self.outputs += ("spending",) * (problem.spending is not None)  # type: ignore[assignment]
+
+    def trade(self, t: Tensor, wealth: Tensor, state: Tensor, *further: Tensor) -> Trade:
+        problem, wealth, given = self.problem, wealth[:, None, None], dict(zip(self.inputs[3:], further, strict=True))
+        date = problem.date_of(t[:, None, None]).clamp(max=problem.steps - 1)
+        holdings = given["holdings"][:, None] if problem.has_costs else problem.holdings + 0 * wealth
+        permanent = torch.ones_like(wealth)
+        if "income" in given:
+            expected = problem.pay[problem.date_of(t[:, None, None])] / problem.dt
+            permanent = torch.where(
+                expected > 0, given["income"][:, None, None] / expected.clamp(min=1e-300), permanent
+            )
+        now = DateState.of(problem, date, wealth, state[:, None], holdings, permanent)
+        orders = self.policy(now)
+        return execute(problem, now, orders.spending, problem.constraint.project(orders.weights) + 0 * wealth)
+
+    def forward(self, t: Tensor, wealth: Tensor, state: Tensor, *further: Tensor) -> Any:  # type: ignore[override]
+        trade, problem = self.trade(t, wealth, state, *further), self.problem
+        if not problem.spending:
+            return trade.weights[:, 0]
+        spending = torch.where(problem.date_of(t) == problem.steps, wealth, trade.spending[:, 0, 0])
+        return trade.weights[:, 0], spending / problem.dt
+
+    def optional(self, t: Tensor, holdings: Any, income: Any) -> dict[str, Tensor]:
+        problem, names = self.problem, self.problem.market.names
+        if not problem.income:
+            super().optional(t, holdings, income)
+        if hasattr(holdings, "keys") and getattr(holdings, "ndim", 1) == 1:
+            holdings = checks.weights("holdings", holdings, names)
+        held = problem.holdings[0, 0] if holdings is None else as_tensor(holdings)
+        if held.ndim == 0 or (len(names) == 1 and held.shape[-1] != 1):
+            held = held[..., None].expand(*held.shape, len(names))
+        if held.shape[-1] != len(names) or not held.isfinite().all():
+            raise InputError(f"holdings must hold {len(names)} finite shares of wealth on its last axis")
+        check_long_only("holdings", held, names)
+        pay = problem.pay[problem.date_of(t)] / problem.dt if income is None else as_tensor(income)
+        if not ((pay >= 0) & pay.isfinite()).all():
+            raise InputError("income must be the pay a year, which is at least 0")
+        return {"holdings": held, "income": pay[..., None]}
+
+    @torch.no_grad()
+    def advice(self) -> dict[str, Any]:
+        trade, problem = self.trade(*self.columns()[1]), self.problem
+        amounts = trade.amounts.where(trade.amounts.abs() > 1e-9 * problem.first_wealth, 0.0)
+        spending = float(trade.spending) / problem.dt if problem.spending else None
+        return {"weights": trade.weights.flatten().tolist(), "trades": amounts.flatten().tolist(), "spending": spending}

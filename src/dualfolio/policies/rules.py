@@ -1,0 +1,175 @@
+"""Strategies that have no dual: a user's own, and the familiar ones that the report compares with the optimum."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from dualfolio.constraints import Simplex, Unconstrained
+from dualfolio.errors import InputError
+from dualfolio.policies.base import Policy, RawControls, StepState
+from dualfolio.policies.dated import DatedPolicy, DateState, Orders, spendable
+from dualfolio.policies.dated_smp import DatedSmpPolicy
+from dualfolio.policies.proximal import keep_untraded, maximise
+from dualfolio.problems.dated import DatedProblem, check_long_only
+from dualfolio.problems.portfolio import Problem
+from dualfolio.support import checks
+from dualfolio.support.parts import as_tensor
+
+
+def ask(what: str, function: Callable, now: StepState | DateState, size: int, **optional: Tensor) -> Tensor:
+    """A user's function of NumPy arrays on one step's paths: (1, paths, size).
+
+    It gets the `optional` ones that it takes.
+    """
+    paths, parameters = now.wealth.shape[1], inspect.signature(function).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+
+    def rows(tensor: Tensor) -> np.ndarray:
+        return tensor[0].expand(paths, -1).clone().numpy()
+
+    named = {key: rows(value) for key, value in optional.items() if takes_any or key in parameters}
+    named |= {key: value[:, 0] for key, value in named.items() if key == "income"}
+    answer = function(rows(now.t)[:, 0], rows(now.wealth)[:, 0], rows(now.state), **named)
+    try:
+        values = as_tensor(np.asarray(answer, dtype=float))
+        values = (values[:, None] if size == 1 and values.ndim == 1 else values).expand(1, paths, size)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{what} must return numbers of shape (rows, {size})") from None
+    if not values.isfinite().all():
+        raise InputError(f"{what} returned a number that is not finite at t = {float(now.t[0]):g}")
+    return values
+
+
+def keeps_to(problem: Problem, weights: Tensor) -> bool:
+    sample = weights[:, :16]
+    return bool((problem.constraint.project(sample) - sample).abs().max() < 1e-7)
+
+
+class Strategy(Policy):
+    """A user's weights, rebalanced continuously. They are valued as they are, in a problem with no constraint."""
+
+    has_dual = False
+
+    def __init__(self, problem: Problem, guide: Any, strategy: Any, spending: Any = None) -> None:
+        super().__init__()
+        if strategy is None or spending is not None:
+            raise InputError("Give audit a strategy. A spending rule needs a solution with spending=optimal.")
+        self.limited, self.uses_wealth, self.within_limits = problem, callable(strategy), True
+        self.problem = Problem(problem.market, problem.utility, Unconstrained(), problem.horizon, problem.x0)
+        self.rule = (
+            strategy if callable(strategy) else as_tensor(checks.weights("audit", strategy, problem.market.names))
+        )
+
+    def forward(self, step_state: StepState) -> RawControls:
+        assets = self.problem.market.assets
+        weights = ask("The strategy", self.rule, step_state, assets) if self.uses_wealth else self.rule[None, None]
+        self.within_limits &= keeps_to(self.limited, weights)
+        return RawControls(weights, None)
+
+
+Rule = Callable[[DateState, Orders], Tensor]
+"""Weights or spending, given the date and what the solution would do on it."""
+
+
+class DatedRule(DatedPolicy):
+    """The solution's policy, the `guide`, with other weights, other spending or both.
+
+    Paths are tilted as for the guide.
+    """
+
+    has_dual = False
+
+    def __init__(self, guide: DatedSmpPolicy, weights: Rule | None = None, spending: Rule | None = None) -> None:
+        super().__init__()
+        self.problem, self.guide, self.weights, self.spending = guide.problem, guide, weights, spending
+        self.limits, self.within_limits = Simplex(), True
+
+    def forward(self, now: DateState) -> Orders:
+        spending = None if self.spending is None else self.spending(now, None)  # type: ignore[arg-type]
+        orders = self.guide(now, spending)
+        if self.weights is None:
+            return orders
+        weights, workings = self.weights(now, orders).expand(orders.weights.shape), orders.workings
+        self.within_limits &= keeps_to(self.problem, weights)
+        share = 1 - 1 / self.problem.utility.risk_aversion(workings.forecast.equivalent)
+        tilt = orders.tilt - share * workings.rule_aversion * self.guide.exposure(now, weights - orders.weights)
+        return orders._replace(weights=weights, tilt=tilt)
+
+
+def dated_strategy(problem: DatedProblem, guide: DatedSmpPolicy, strategy: Any, spending: Any = None) -> DatedRule:
+    """A user's weights and spending a year. Each is fixed, a function, or None for the solution's own."""
+    names = problem.market.names
+    if spending is not None and not problem.spending:
+        raise InputError("A spending rule needs a solution with spending=optimal")
+    fixed = None if strategy is None or callable(strategy) else as_tensor(checks.weights("audit", strategy, names))
+    steady = None if spending is None or callable(spending) else checks.number("The spending rule", spending, 0)
+
+    def extras(now: DateState) -> dict[str, Tensor]:
+        return {"holdings": now.holdings, "income": problem.pay[now.date] * now.permanent / problem.dt}
+
+    def weights(now: DateState, _: Orders) -> Tensor:
+        chosen = ask("The strategy", strategy, now, len(names), **extras(now)) if fixed is None else fixed
+        check_long_only("The strategy's weights", chosen, names)
+        # A weight that is left as it is held asks for no trade, whatever the others' costs do to its share.
+        return (
+            keep_untraded(chosen, now.holdings, Simplex(), problem.cost)
+            if problem.has_costs and fixed is None and not problem.spending
+            else chosen
+        )
+
+    def spend(now: DateState, _: Orders) -> Tensor:
+        rate = ask("The spending rule", spending, now, 1, **extras(now)) if steady is None else steady + 0 * now.wealth
+        return (rate * problem.dt).clamp(min=0).minimum(spendable(problem, now))
+
+    return DatedRule(guide, None if strategy is None else weights, None if spending is None else spend)
+
+
+def myopic_weights(guide: DatedSmpPolicy, now: DateState) -> Tensor:
+    """The best weights for the next instant, with no hedge, no income and no costs."""
+    instant = StepState(now.t, guide.problem.dt, now.wealth, now.state, now.market)
+    unprojected, scale, _ = guide.scaler.myopic.best_response(instant, guide.problem.utility.risk_aversion(now.wealth))
+    return guide.problem.constraint.nearest(unprojected, scale)
+
+
+def cost_rules(guide: DatedSmpPolicy) -> dict[str, Rule]:
+    problem = guide.problem
+
+    def target(now: DateState, orders: Orders) -> Tensor:
+        period = orders.workings.position.period
+        return problem.constraint.project(
+            maximise(period, problem.constraint, orders.weights, 0 * problem.cost, guide.sweeps).weights
+        )
+
+    def every(dates: int) -> Rule:
+        def weights(now: DateState, orders: Orders) -> Tensor:
+            if int(now.date) % dates == 0:
+                return target(now, orders)
+            held = now.holdings * now.wealth / orders.workings.saved.clamp(min=1e-300)
+            # New money waits in cash, and spending is drawn from cash first.
+            return held / held.sum(-1, keepdim=True).clamp(min=1)
+
+        return weights
+
+    def one_period(now: DateState, orders: Orders) -> Tensor:
+        held = now.holdings * now.wealth / orders.workings.saved.maximum(1e-6 * now.wealth)
+        best = maximise(orders.workings.position.period, problem.constraint, held, problem.cost, guide.sweeps)
+        return keep_untraded(best.weights, held, problem.constraint, problem.cost)
+
+    return {
+        "Going to the cost-free target on every date": target,
+        "Going to it once a year": every(max(1, round(1 / problem.dt))),
+        "Buying it, and holding": every(problem.steps),
+        "A one-period optimiser that knows the costs": one_period,
+    }
+
+
+def saver_rules(guide: DatedSmpPolicy, mix: Tensor) -> dict[str, Rule]:
+    """`mix` shares the stocks' part among them. Spending is the solution's."""
+    age = guide.problem.spending and guide.problem.spending.age
+    rules: dict[str, Rule] = {"60/40": lambda *_: 0.6 * mix}
+    if age is not None:
+        rules["(100 − age)% in stocks"] = lambda now, _: (1 - (age + now.t) / 100).clamp(0, 1) * mix
+    return {**rules, "No stocks": lambda *_: 0 * mix}

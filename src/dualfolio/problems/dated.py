@@ -1,0 +1,215 @@
+"""Trading on dates, with costs, income and spending. Each of those is zero unless it is given."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualfolio.constraints import Constraint
+from dualfolio.errors import InputError
+from dualfolio.markets import Market
+from dualfolio.problems.flows import Salary, Spending
+from dualfolio.problems.portfolio import Problem
+from dualfolio.support import checks
+from dualfolio.support.parts import Part, as_tensor, constant, jsonable
+from dualfolio.utilities import Utility
+
+LEAST_LOG_WEIGHT = -40.0
+"""A date on which no one is left alive keeps this weight, so that its marginal utility stays finite."""
+
+
+class Dated(Part):
+    """Trade `per_year` times a year, and lose the share `cost` of each amount that is bought or sold.
+
+    `holdings` are the shares of x0 in each stock before the first trade, as a list or by name.
+    """
+
+    def __init__(self, per_year: float | None = None, cost: Any = 0.0, holdings: Any = None) -> None:
+        super().__init__()
+        self.per_year = None if per_year is None else checks.positive("trading.per_year", per_year, 1e4)
+        self.cost, self.holdings = (x.to_dict() if hasattr(x, "to_dict") else x for x in (cost, holdings))
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), **jsonable({"cost": self.cost, "holdings": self.holdings})}
+
+
+def check_long_only(key: str, shares: Any, names: list[str]) -> None:
+    """Refuse shares of wealth, (..., assets), that lie outside the simplex."""
+    if shares.min() < -1e-9:
+        name = names[int(shares.reshape(-1, len(names)).argmin()) % len(names)]
+        raise InputError(f"{key} can't be short on dates, but {name} has {float(shares.min()):g}")
+    if shares.sum(-1).max() > 1 + 1e-9:
+        raise InputError(
+            f"{key} can't exceed wealth on dates, but the shares add up to {float(shares.sum(-1).max()):g}"
+        )
+
+
+class DatedProblem(Problem):
+    """The dates are t_k = k·dt for k = 0 … steps. Tables by date have steps + 1 rows.
+
+    The shocks Z of a period are the market's, and then income's own: the lasting one, and the transitory one.
+    """
+
+    least_x0 = 0.0
+
+    def __init__(
+        self,
+        market: Market,
+        utility: Utility,
+        constraint: Constraint,
+        horizon: float,
+        x0: float,
+        trading: Dated,
+        income: Salary | None = None,
+        spending: Spending | None = None,
+    ) -> None:
+        super().__init__(market, utility, constraint, horizon, x0)
+        for key, part, kind in (
+            ("trading", trading, Dated),
+            ("income", income, Salary),
+            ("spending", spending, Spending),
+        ):
+            if not (part is None or isinstance(part, kind)):
+                raise InputError(f"{key} must be a dualfolio.{kind.__name__}, not {part!r:.60}")
+        self.trading, self.income, self.spending, self.given_market = trading, income, spending, self.market
+        self.set_dates(trading.per_year or market.dates_per_year(self.horizon))
+        self.check_constraint()
+        self.set_flows()
+        cost = checks.weights("trading.cost", trading.cost, market.names)
+        if cost.min() < 0 or cost.max() >= 1:
+            raise InputError(
+                f"trading.cost must be at least 0 and under 1, not {cost[np.abs(cost - 0.5).argmax()]:g}. It is a "
+                "fraction: 0.001 for 10 basis points."
+            )
+        holdings = checks.weights("trading.holdings", 0 if trading.holdings is None else trading.holdings, market.names)
+        check_long_only("trading.holdings", holdings, market.names)
+        self.cost, self.has_costs = constant(cost), bool(cost.any())
+        self.holdings = constant(holdings[None, None] * self.x0 / self.first_wealth)
+        """Shares of X₀: (1, 1, assets)."""
+
+    def set_dates(self, per_year: float) -> None:
+        self.market = self.market.for_dates(per_year)
+        self.steps = round(self.horizon * per_year)
+        if not self.steps or abs(self.horizon * per_year - self.steps) > 1e-4:
+            raise InputError(
+                f"horizon={self.horizon:g} is not a whole number of periods at trading.per_year={per_year:g}"
+            )
+        if self.steps > checks.MAX_STEPS:
+            raise InputError(
+                f"horizon × trading.per_year is {self.steps:,} dates, and the limit is {checks.MAX_STEPS:,}"
+            )
+        if self.steps % self.market.step_multiple:
+            raise InputError(f"trading.per_year must give a multiple of the market's {self.market.step_multiple} dates")
+        self.dt = self.horizon / self.steps
+        if self.market.factors and self.market.markov:
+            roots = np.linalg.eigvals(np.eye(self.market.factors) + self.dt * self.factor_feedback().numpy())
+            if (roots.real <= -1 + 1e-9).any() or self.steps * math.log(np.abs(roots).max() + 1e-300) > 5:
+                raise InputError(
+                    f"The factors explode at trading.per_year={per_year:g}: each period multiplies a deviation by "
+                    f"{np.abs(roots).max():.3g}. Trade more often, or give the factors a speed that suits the period."
+                )
+
+    def factor_feedback(self) -> Tensor:
+        """∂drift/∂s at the start: (factors, factors)."""
+        start, t = self.market.initial_state, self.times(1)[:1]
+        nudge = 1e-4 * (1 + start.abs())
+        moved = self.market.dynamics(t, start + nudge * torch.eye(self.market.factors, device=start.device))[0]
+        return (moved - self.market.dynamics(t, start)[0]).expand(1, self.market.factors, -1)[0].T / nudge[0]
+
+    def check_constraint(self) -> None:
+        """A lognormal return can ruin any short or borrowed position within a period."""
+        size = self.market.assets
+        directions = torch.cat([-torch.eye(size), torch.ones(1, size)]).double()
+        furthest = torch.cat([self.constraint.project(scale * directions[None])[0] for scale in (1, 1e3)])
+        if furthest.min() < -1e-7 or furthest.sum(-1).max() > 1 + 1e-7:
+            raise InputError(
+                f"The constraint allows {'short positions' if furthest.min() < -1e-7 else 'borrowing'}, which can ruin "
+                "an investor between two dates. trading=dated needs constraint=simplex, or a set inside it, such as a "
+                "mandate with lower=0 and net_max=1."
+            )
+
+    def set_flows(self) -> None:
+        market, income, times = (
+            self.market,
+            self.income or Salary(0, volatility=0),
+            self.times(self.steps).flatten().numpy(),
+        )
+        self.pay = constant(self.dt * income.expected_pay(times))
+        """I_k where P = T = 1."""
+        self.has_income, self.first_pay = bool(self.pay[1:].any()), float(self.pay[0])
+        if not self.first_wealth:
+            raise InputError(
+                "There is no wealth and no income: x0 must be positive, unless the first date pays an income"
+            )
+        self.shocked = constant(income.works(times) * 1.0)
+        """1 on the dates whose pay has shocks."""
+        deviations = market.coefficients(self.times(1)[:1], market.initial_state).volatility
+        wanted = as_tensor(checks.weights("income.correlation", income.correlation, market.names))
+        traded = deviations.solve(wanted * deviations.variances.sqrt()).flatten()
+        if (explained := float(traded.square().sum())) > 1 + 1e-9:
+            raise InputError(
+                "No covariance matrix has these values of income.correlation: given the stocks' own correlations, "
+                f"they would explain {explained:.0%} of income's variance"
+            )
+        sizes = [income.volatility * math.sqrt(self.dt), income.transitory]
+        loadings = torch.zeros(2, market.noise + 2, dtype=traded.dtype)
+        loadings[0, : market.assets], loadings[0, -2], loadings[1, -1] = traded, math.sqrt(max(1 - explained, 0)), 1
+        risky = [size > 0 and self.has_income and bool(self.shocked[1]) for size in sizes]
+        self.income_loadings = constant((as_tensor(sizes)[:, None] * loadings)[:, [True] * market.noise + risky])
+        """Of log P′/P and of log T′ on Z: (2, noise)."""
+        self.log_weights = constant(np.zeros_like(times))
+        """log(βᵗ S(t))."""
+        if self.spending:
+            self.unit = "lifetime spending"
+            logs = times * math.log(self.spending.discount) + self.spending.log_survival(times)
+            self.log_weights = constant(logs.clip(min=LEAST_LOG_WEIGHT))
+
+    @property
+    def first_wealth(self) -> float:
+        return self.x0 + self.first_pay
+
+    @property
+    def noise(self) -> int:
+        return self.income_loadings.shape[1]
+
+    @property
+    def bp_years(self) -> float:
+        return 1.0 if self.spending else self.horizon
+
+    @property
+    def total_weight(self) -> float:
+        return self.dt * float(self.log_weights.exp().sum()) if self.spending else 1.0
+
+    @property
+    def notes(self) -> list[str]:
+        dearest = float(self.cost.max())
+        doubt = (
+            f"trading.cost={dearest:g} loses {dearest:.0%} of each trade. It is a fraction, not percent or basis "
+            "points."
+        )
+        return [
+            *self.market.notes,
+            *(self.spending.notes if self.spending else ()),
+            *([doubt] if dearest > 0.05 else ()),
+        ]
+
+    def date_of(self, t: Tensor) -> Tensor:
+        """The index of the last date up to `t`."""
+        return (t / self.dt + 1e-6).long().clamp(0, self.steps)
+
+    def describe(self) -> dict:
+        parts = {key: part.describe() for key in ("trading", "income", "spending") if (part := getattr(self, key))}
+        return {**super().describe(), "market": self.given_market.describe(), **parts}
+
+
+def pose(
+    trading: Dated | None = None, income: Salary | None = None, spending: Spending | None = None, **parts: Any
+) -> Problem:
+    """The problem for these parts. Without `trading`, it is continuous."""
+    if trading is not None:
+        return DatedProblem(**parts, trading=trading, income=income, spending=spending)
+    if income is not None or spending is not None:
+        raise InputError(f"{'spending' if income is None else 'income'} needs trading=dated")
+    return Problem(**parts)

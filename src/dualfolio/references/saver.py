@@ -1,0 +1,90 @@
+"""The exact value with income or spending: one stock, constant coefficients, power utility and no costs.
+
+Money is in units of P. Each date's value is kept as the steady amount that it is worth, which is nearly linear in
+cash. Spending comes from Carroll's endogenous grid: choose what is saved, and ask what cash would have led to it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from dualfolio.problems.dated import DatedProblem
+from dualfolio.references.induction import certain
+
+POINTS = 300
+MOST_DATES = 130
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def through(x: np.ndarray, y: np.ndarray, smooth: bool = True) -> Function:
+    """Interpolation, which goes on in a straight line."""
+    inner = PchipInterpolator(x, y) if smooth else lambda at: np.interp(at, x, y)
+    return lambda at: inner(np.clip(at, x[0], x[-1])) + np.maximum(at - x[-1], 0) * (y[-1] - y[-2]) / (x[-1] - x[-2])
+
+
+def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: float) -> float | None:
+    """Spending a year or final wealth, for U = xᵖ/p and a weight between `low` and `high`."""
+    if problem.steps > MOST_DATES:
+        return None
+    dt, aversion, unit = problem.dt, 1 - power, problem.first_wealth + float(problem.pay.max())
+    rate, excess, volatility = problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state)
+    pay, loadings, variance = problem.pay.numpy() / unit, problem.income_loadings.numpy(), float(volatility.variances)
+    (own, own_weights), (other, other_weights) = gauss(11), gauss(9 if loadings[0, 1:].any() else 1)
+    weights, cash = np.outer(own_weights, other_weights).ravel(), np.exp(rate * dt)
+    stock = np.repeat(cash * np.exp((float(excess) - variance / 2) * dt + np.sqrt(variance * dt) * own), len(other))
+    lasting = (loadings[0, 0] * own[:, None] + np.linalg.norm(loadings[0, 1:]) * other).ravel() - loadings[
+        0
+    ] @ loadings[0] / 2
+    (passing, passing_weights), size = gauss(21), np.linalg.norm(loadings[1])
+    saved = np.expm1(np.linspace(0, 1, POINTS) ** 1.5 * np.log(3e3 * (1 + pay.sum()))) / 20 + 1e-9
+    dates = np.exp(problem.log_weights.numpy()) if problem.spending else np.eye(1, len(pay), len(pay) - 1)[0]
+    later_weight = np.cumsum(dates[::-1])[::-1]
+
+    def spent(x: np.ndarray) -> np.ndarray:
+        """The amount whose marginal utility, at the weight of the dates that are left, is that of cash."""
+        return x
+
+    worth = spent
+    for date in range(problem.steps, 0, -1):
+        shocked = float(problem.shocked[date])
+        growth, income = np.exp(shocked * lasting), pay[date]
+        if shocked and size:  # Average over this date's own shock first, as functions of the cash before pay.
+            total = saved[:, None] + income * np.exp(size * passing - size**2 / 2)
+            spent = through(saved, np.exp(certain(np.log(spent(total)), passing_weights, -aversion, 1)))
+            worth, income = through(saved, np.exp(certain(np.log(worth(total)), passing_weights, power, 1))), 0.0
+        least, most = np.full((POINTS, 1), low), np.full((POINTS, 1), high)
+        for _ in range(14):
+            share = (least + most) / 2
+            returns = cash + share * (stock - cash)
+            reached = saved[:, None] * returns / growth + income
+            logs = -aversion * np.log(growth * spent(reached))
+            marginal = np.exp(logs - logs.max(1, keepdims=True))
+            rises = (marginal * (stock - cash) @ weights > 0)[:, None]
+            least, most = np.where(rises, share, least), np.where(rises, most, share)
+        equivalent = np.exp(-(np.log((marginal * returns) @ weights) + logs.max(1)) / aversion)
+        future = through(saved, np.exp(certain(np.log(growth * worth(reached)), weights, power, 1)))
+        if not problem.spending:
+            spent, worth = through(saved, equivalent), future
+            continue
+        now, left = dates[date - 1], later_weight[date - 1]
+        wish = equivalent * (now / later_weight[date]) ** (1 / aversion)
+        spending = through(np.append(0, saved + wish), np.append(0, wish), smooth=False)
+
+        def spent(
+            x: np.ndarray, spending: Function = spending, scale: float = (left / now) ** (1 / aversion)
+        ) -> np.ndarray:
+            return spending(x) * scale
+
+        def worth(
+            x: np.ndarray, spending: Function = spending, future: Function = future, share: float = now / left
+        ) -> np.ndarray:
+            both = np.log([spending(x), future(np.maximum(x - spending(x), 0))])
+            return np.exp(certain(both, np.array([share, 1 - share]), power, 0))
+
+    return float(worth(np.array([problem.first_wealth / unit]))[0]) * unit / (dt if problem.spending else 1)

@@ -1,0 +1,151 @@
+"""Figures of a policy. One that would show only flat lines is left out."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
+
+from dualfolio.policies.functions import WeightFunction
+from dualfolio.report.figures import fan_picture, lines_picture, picture
+from dualfolio.simulation.projection import WealthProjection
+from dualfolio.support.text import printable
+
+Panel = tuple[str, str, bytes]
+"""A title, a caption and a PNG."""
+MOST_LINES, MOST_BANDS, MOST_FACTORS = 8, 4, 8
+FLAT = 0.005
+
+
+class Slice(NamedTuple):
+    """The policy's arguments along one axis, with all else at its median."""
+
+    name: str
+    label: str
+    x: np.ndarray
+    caption: str
+    arguments: dict[str, Any]
+
+
+def slices(rule: WeightFunction, projection: WealthProjection) -> Iterator[Slice]:
+    problem, times, middle = rule.problem, projection.times[:-1], (len(projection.times) - 1) // 2
+    medians = {"t": times, "wealth": projection.wealth[:-1, 2], "state": projection.state[:-1, 2]}
+    medians |= {"holdings": projection.weights} if "holdings" in rule.inputs else {}
+    medians |= {"income": projection.flows["income"][:, 2]} if "income" in rule.inputs else {}
+    yield Slice("time", "years", times, "At median wealth and factors.", medians)
+    then, when = {key: value[middle] for key, value in medians.items()}, f"After {times[middle]:.3g} years"
+    if not problem.utility.homothetic or "income" in rule.inputs:
+        name, (least, *_, most) = "savings" if "income" in rule.inputs else "wealth", projection.wealth[middle]
+        levels = np.linspace((0.2 if "income" in rule.inputs else 0.95) * least, 1.05 * most, 40)
+        yield Slice(name, name, levels, f"{when}.", {**then, "wealth": levels})
+    for index, name in enumerate(problem.market.factor_names[:MOST_FACTORS]):
+        states = np.tile(then["state"], (40, 1))
+        states[:, index] = np.linspace(*projection.state[max(middle, 1), [0, -1], index], 40)
+        if np.ptp(states[:, index]):
+            yield Slice(
+                name, name, states[:, index], f"{when}, over the middle 90% of its values.", {**then, "state": states}
+            )
+
+
+def band(rule: WeightFunction, arguments: dict[str, Any], asset: int) -> list[np.ndarray]:
+    """The weights that a buyer and a seller of one stock stop at, with the others inside the region."""
+    inside, edges = rule.weights(**arguments), []
+    for share in (0 * inside[:, asset], np.minimum(inside[:, asset] + 0.35, 1)):
+        held = inside.copy()
+        held[:, asset] = 0
+        held *= np.minimum((1 - share) / held.sum(1).clip(min=1e-12), 1)[:, None]
+        held[:, asset] = share
+        edges.append(rule.weights(**{**arguments, "holdings": held})[:, asset])
+    return edges
+
+
+def weights_picture(cut: Slice, names: list[str], lines: np.ndarray, others: np.ndarray, is_band: bool) -> bytes:
+    """`others` are the myopic weights, or else the bands' upper edges."""
+
+    def draw(axes: Axes) -> None:
+        handles: list[Any] = []
+        for n in range(len(names)):
+            if is_band:
+                handles.append(axes.fill_between(cut.x, lines[:, n], others[:, n], color=f"C{n}", alpha=0.3))
+            else:
+                handles += axes.plot(cut.x, lines[:, n], color=f"C{n}")
+                axes.plot(cut.x, others[:, n], color=f"C{n}", linestyle="--", linewidth=1)
+        dashes = [] if is_band else [Line2D([], [], color="grey", linestyle="--", linewidth=1)]
+        axes.legend(handles + dashes, names + ["myopic"] * len(dashes), loc="upper left", bbox_to_anchor=(1, 1))
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(low, (low + high) / 2 - 0.02), max(high, (low + high) / 2 + 0.02))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set(xlabel=printable(cut.label), ylabel="share of wealth")
+
+    return picture(draw)
+
+
+def region_picture(rule: WeightFunction, arguments: dict[str, Any], pair: list[int], names: list[str]) -> bytes:
+    """The holdings of two stocks from which neither is traded, and arrows for the trades from elsewhere."""
+    rows = {**arguments, "t": np.array([arguments["t"]])}
+    edges = np.array([band(rule, rows, asset) for asset in pair])[..., 0]
+    reach = np.maximum(edges[:, 1] - edges[:, 0], 0.02)
+    grid = np.stack(np.meshgrid(*np.linspace((edges[:, 0] - reach).clip(min=0), edges[:, 1] + reach, 81).T), -1)
+    held = np.tile(rule.weights(**arguments), (81, 81, 1))
+    held[..., pair] = grid
+    possible = held.sum(-1) <= 1
+    shape, columns = rule.columns(**{**arguments, "holdings": held / held.sum(-1, keepdims=True).clip(min=1)})
+    trade = rule.trade(*columns)  # type: ignore[operator]
+    moves = (trade.amounts.detach().numpy().reshape(*shape, -1) / arguments["wealth"])[..., pair]
+
+    def draw(axes: Axes) -> None:
+        still = possible & (np.abs(moves).max(-1) < 1e-6)
+        axes.contourf(*grid.transpose(2, 0, 1), still, levels=[0.5, 1.5], colors="C0", alpha=0.35)
+        shown = (possible & ~still)[::10, ::10]
+        arrows = *grid[::10, ::10][shown].T, *moves[::10, ::10][shown].T
+        axes.quiver(*arrows, angles="xy", scale_units="xy", scale=1, width=0.002, color="grey")
+        axes.set(xlabel=names[0], ylabel=names[1])
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(PercentFormatter(1))
+
+    return picture(draw)
+
+
+def policy_panels(rule: WeightFunction, myopic: WeightFunction, projection: WealthProjection) -> Iterator[Panel]:
+    market, has_costs, sizes = rule.problem.market, "holdings" in rule.inputs, np.abs(projection.weights).mean(0)
+    order = np.argsort(-sizes, kind="stable")[: MOST_BANDS if has_costs else MOST_LINES]
+    shown = [int(i) for i in order if sizes[i] > 1e-6] or [int(order[0])]
+    names = [printable(market.names[i])[:24] for i in shown]
+    note = f" It shows the largest {len(shown)} of {market.assets} assets." if len(shown) < market.assets else ""
+    for cut in slices(rule, projection):
+        if has_costs:
+            lines, others = np.array([band(rule, cut.arguments, asset) for asset in shown]).transpose(1, 2, 0)
+            caption = f"Inside its band a stock isn't traded, and from outside it goes to the edge. {cut.caption}{note}"
+            yield f"No-trade bands against {cut.name}", caption, weights_picture(cut, names, lines, others, True)
+        else:
+            lines = rule.weights(**cut.arguments)[:, shown]
+            others = myopic.weights(*(cut.arguments[key] for key in myopic.inputs))[:, shown]
+            if np.ptp(lines, axis=0).max() > FLAT:
+                yield (
+                    f"Weights against {cut.name}",
+                    cut.caption + note,
+                    weights_picture(cut, names, lines, others, False),
+                )
+        if "spending" in rule.outputs and cut.name == "savings":
+            spending = {"spending": rule.evaluate("spending", **cut.arguments)}
+            yield "Spending against savings", cut.caption, lines_picture(cut.x, spending, "savings", "a year")
+        if has_costs and cut.name == "time" and len(shown) > 1:
+            then = {key: value[(len(cut.x) - 1) // 2] for key, value in cut.arguments.items()}
+            caption = (
+                f"After {then['t']:.3g} years. From the shaded holdings neither stock is traded. Arrows are trades."
+            )
+            yield "The no-trade region", caption, region_picture(rule, then, shown[:2], names)
+
+
+def fan_panels(rule: WeightFunction, projection: WealthProjection) -> Iterator[Panel]:
+    spending, caption = getattr(rule.problem, "spending", None), "Simulated in the model."
+    age, has_flows = spending and spending.age, spending or "income" in rule.inputs
+    times, label = (projection.times + age, "age") if age is not None else (projection.times, "years")
+    if np.ptp(projection.wealth) > 1e-9 * projection.wealth.max():
+        yield "Wealth", caption, fan_picture(times, projection.wealth, label, "wealth")
+    if spending:
+        yield "Spending", caption, fan_picture(times[:-1], projection.flows["spending"], label, "spending a year")
+    if has_flows and np.ptp(projection.flows["stocks"]) > FLAT:
+        yield "Share in stocks", caption, fan_picture(times[:-1], projection.flows["stocks"], label, "share of savings")

@@ -1,0 +1,53 @@
+"""What the errors of a fitted market's estimates cost, which the certificate can't see."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualfolio.data.predictive import refit, simulated_source
+from dualfolio.errors import InputError
+from dualfolio.markets import Market
+from dualfolio.policies.base import RawControls, StepState, portfolio
+from dualfolio.policies.myopic import Myopic
+from dualfolio.policies.scaling import StateScaler
+from dualfolio.problems.portfolio import Problem
+from dualfolio.support.noise import Noise, Stream
+from dualfolio.support.parts import dot
+
+MOST_SWEEPS = 150
+
+
+@torch.no_grad()
+def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) -> float | None:
+    """In bp a year: what the myopic policy of a market refitted to a simulated history loses in the fitted market.
+
+    It is the mean over such histories, each as long as the real one. Costs, income and spending are left out.
+    """
+    fitted = getattr(problem, "given_market", problem.market)
+    if not (fitted.fit and "choices" in fitted.fit):
+        return None
+    sample, random = scaler.sample(steps), Noise(seed, Stream.REFIT).generator
+    state = sample.state[::2, :32] if fitted.factors else sample.state[:1]
+    t, aversion = sample.t[:1], problem.utility.risk_aversion(sample.wealth)
+    _, excess, volatility = fitted.coefficients(t, state)
+    myopic = Myopic(problem)
+    myopic.sweeps, myopic.ridge = min(2 * scaler.myopic.sweeps, MOST_SWEEPS), scaler.myopic.ridge
+
+    def growth(believed: Market) -> Tensor:
+        instant = StepState(t, 0.0, sample.wealth, state, believed.coefficients(t, state))
+        weights = portfolio(problem, RawControls(None, myopic.best_response(instant, aversion)))
+        exposure = volatility.exposure(weights)
+        return (dot(weights, excess) - aversion * dot(exposure, exposure) / 2).mean()
+
+    best, losses = growth(fitted), []
+    for _ in range(
+        int(
+            np.clip(3e5 / (fitted.fit["rows"] * (fitted.assets + 3)) + 1000 / fitted.assets**2, 4, 100)
+            + 16 * (fitted.assets < 100)
+        )
+    ):
+        try:
+            losses.append(float(best - growth(refit(simulated_source(fitted, random)))))
+        except InputError:  # A short history may be singular by chance.
+            continue
+    return 1e4 * max(float(np.mean(losses)), 0.0) if losses else None

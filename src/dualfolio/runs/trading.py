@@ -1,0 +1,67 @@
+"""The one place that chooses between continuous trading and trading on dates."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from dualfolio.certificate.dated import DatedSampler
+from dualfolio.certificate.sample import Sampler
+from dualfolio.errors import InputError
+from dualfolio.methods import BUILDERS, DATED_BUILDERS
+from dualfolio.methods.base import Method
+from dualfolio.policies.functions import DatedFunction, WeightFunction
+from dualfolio.policies.rules import Strategy, dated_strategy
+from dualfolio.problems.dated import DatedProblem
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Settings
+from dualfolio.references import exact_dated_value, exact_value
+from dualfolio.simulation.familiar import continuous_rules, dated_rules
+from dualfolio.simulation.projection import WealthProjection, project_continuous, project_dated, ruin_probability
+from dualfolio.simulation.schedule import TrainingSchedule
+from dualfolio.support.noise import seeded
+
+
+class Trading(NamedTuple):
+    methods: Mapping[str, Callable[[Any, Settings], Method]]
+    sampler: type
+    function: Callable[..., WeightFunction]
+    strategy: Callable[..., Any]
+    """Makes a policy of a user's strategy."""
+    ruin_probability: Callable[[Any, int], float | None]
+    project: Callable[..., WealthProjection]
+    rules: Callable[..., dict[str, Any]]
+    """The familiar rules that the report compares with the optimum."""
+    exact_value: Callable[[Any], float | None]
+
+
+CONTINUOUS = Trading(
+    BUILDERS, Sampler, WeightFunction, Strategy, lambda *_: None, project_continuous, continuous_rules, exact_value
+)
+DATED = Trading(
+    DATED_BUILDERS,
+    DatedSampler,
+    DatedFunction,
+    dated_strategy,
+    ruin_probability,
+    project_dated,
+    dated_rules,
+    exact_dated_value,
+)
+
+
+def trading_of(problem: Problem) -> Trading:
+    return DATED if isinstance(problem, DatedProblem) else CONTINUOUS
+
+
+def build_method(problem: Problem, settings: Settings, schedule: dict | None = None) -> Method:
+    """The untrained method. A stored `schedule` outranks the defaults."""
+    builders = trading_of(problem).methods
+    if settings.method not in builders:
+        raise InputError(f"method={settings.method} has no form for trading=dated. Use method=smp.")
+    if schedule:
+        settings = dataclasses.replace(settings, steps=schedule["steps"])
+    with seeded(settings.seed):
+        method = builders[settings.method](problem, settings)
+    if schedule:
+        method.schedule = TrainingSchedule(**schedule)
+    return method
