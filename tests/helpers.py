@@ -4,6 +4,7 @@ from pathlib import Path
 import torch
 
 import dualfolio as df
+from dualfolio.problems.dated import DatedProblem
 from dualfolio.problems.portfolio import Problem
 
 ROOT = Path(__file__).parents[1]
@@ -17,6 +18,11 @@ def tensor(values):
 
 def problem(market, utility=None, constraint=None, horizon=1.0, x0=1.0):
     return Problem(market, utility or df.Power(0.5), constraint or df.Unconstrained(), horizon, x0)
+
+
+def dated(market, utility=None, constraint=None, horizon=1, x0=1, per_year=1, income=None, spending=None, **costs):
+    parts = market, utility or df.Crra(4), constraint or df.Simplex()
+    return DatedProblem(*parts, horizon, x0, df.Dated(per_year, **costs), income, spending)
 
 
 def result_in(folder):

@@ -133,7 +133,7 @@ def certify(
 
     for attempt in itertools.count():
         sampler = sampler_type(problem, policy, scaler, [coarsest * multiple for multiple in multiples])
-        pilot_paths = sampler.pilot_paths(batch)
+        pilot_paths = sampler.pilot_paths(batch, sampling)
         guide, estimates = (
             fit_on_pilot(sampler, Noise(seed, Stream.PILOT, attempt), pilot_paths),
             BoundEstimates(sampler),

@@ -84,10 +84,10 @@ class DatedSampler:
         ]
         self.coefficients: Tensor | None = None
 
-    def pilot_paths(self, batch: int) -> int:
+    def pilot_paths(self, batch: int, sampling: Sampling) -> int:
         """Enough to fit the control variates, which are more where there are factors or income."""
         many = self.problem.market.factors > 1 or self.problem.has_income
-        return (4096 if many else 2048) // (1 if self.has_dual else 2)
+        return min(4096 if many else 2048, (sampling.paths or 4096) // 2 * 2)
 
     def simulate(self, noise: Noise, paths: int, tilt: float = 1.0) -> DatedPaths:
         problem, dual, rows = self.problem, None, []
@@ -153,15 +153,22 @@ class DatedSampler:
             spent = self.weights(pilot)[1].mean() / math.exp(self.log_y)
             self.log_y += risk_aversion * float((spent / self.paid(pilot).mean()).log().nan_to_num().clamp(-5, 5))
         self.coefficients, self.unit = None, float(self.weights(pilot)[0].mean())
-        self.coefficients = fit_coefficients(paired(self.variates(pilot)[None])[0], paired(self.lower(pilot))[0])
+        design = paired(self.variates(pilot)[None])[0][
+            :, : pilot.wealth.shape[1] // 12
+        ]  # A small pilot fits the first few.
+        self.coefficients = fit_coefficients(design, paired(self.lower(pilot))[0])
 
     def variates(self, paths: DatedPaths) -> Tensor:
         known = [self.martingale(paths)[0] - 1, paths.log_ratio[-1].expm1() * self.ratio_is_light]
-        return torch.cat([paths.variates / self.unit, torch.stack(known, -1)], -1)
+        return torch.cat([torch.stack(known, -1), paths.variates / self.unit], -1)
 
     def lower(self, paths: DatedPaths) -> Tensor:
         lower = self.total(paths, self.problem.utility.value(paths.wealth) - self.level)
-        return lower if self.coefficients is None else lower - self.variates(paths) @ self.coefficients
+        return (
+            lower
+            if self.coefficients is None
+            else lower - self.variates(paths)[:, : len(self.coefficients)] @ self.coefficients
+        )
 
     def gap_parts(self, paths: DatedPaths) -> dict[str, Tensor]:
         """Each is non-negative on every path: (1, paths)."""

@@ -86,7 +86,7 @@ class Sampler:
         self.combinations = problem.market.initial_state.new_tensor(rows)
         self.coefficients: Tensor | None = None
 
-    def pilot_paths(self, batch: int) -> int:
+    def pilot_paths(self, batch: int, sampling: Sampling) -> int:
         return min(max(batch // 2, 512 * (self.scaler.size if self.scaler else 0)), batch) // 2 * 2
 
     def simulate(self, noise: Noise, paths: int) -> TerminalValues:

@@ -56,6 +56,10 @@ class DatedSmp(Method):
             )
         varies = problem.market.factors or not problem.utility.homothetic
         iterations = 60 if problem.has_income else 48 if varies else 24
+        if (
+            problem.has_costs and problem.steps * problem.market.assets > 500
+        ):  # Each roll-out is slow, and has many rows.
+            iterations = 20
         width = problem.noise + problem.has_costs * 24 * problem.market.assets
         schedule = TrainingSchedule.of(
             dataclasses.replace(settings, steps=problem.steps), problem.steps, iterations, width

@@ -19,8 +19,6 @@ from dualfolio.simulation.projection import WealthProjection
 from dualfolio.support import storage
 from dualfolio.support.storage import FORMAT
 
-RULE_PATHS = 1024
-
 
 def choices_of(solution: Solution) -> dict[str, Any]:
     description = record.describe(solution.problem, solution.settings)
@@ -30,13 +28,14 @@ def choices_of(solution: Solution) -> dict[str, Any]:
 def compare(solution: Solution, projection: WealthProjection) -> list[dict[str, Any]]:
     """What each familiar rule gives up, on a small sample."""
     problem, rows, steps = solution.problem, [], len(projection.weights)
+    paths = 1024 if steps * problem.market.assets < 300 else 512
     for label, rule in trading_of(problem).rules(problem, solution.policy, projection).items():
         try:
             if rule.has_dual:
                 loss, margin = extra_gap(problem, rule, solution.policy, steps, solution.settings.seed)
                 rows.append({"rule": label, "loss_bp": loss, "interval_bp": [loss - margin, loss + margin]})
             else:
-                rows.append({"rule": label, **appraise(solution, rule, Sampling(paths=RULE_PATHS)).as_json()})
+                rows.append({"rule": label, **appraise(solution, rule, Sampling(paths=paths)).as_json()})
         except RunFailed:  # It is so far from the optimum that a few paths carry its value.
             rows.append({"rule": label, "loss_bp": None})
     return rows

@@ -1,0 +1,158 @@
+"""The algebra of the dual on dates, for policies and duals that have learned nothing."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import dated, tensor
+
+import dualfolio as df
+from dualfolio.certificate import certify
+from dualfolio.certificate.dated import DatedSampler
+from dualfolio.policies.dated import execute
+from dualfolio.problems.settings import Sampling, Settings
+from dualfolio.references import exact_dated_value
+from dualfolio.runs.trading import build_method
+from dualfolio.simulation.dated import DatedSimulator, admissible_dual, first_date, gross_returns
+from dualfolio.support.noise import Noise, Stream
+
+
+def random_policy(posed, seed, size=0.1):
+    method, generator = build_method(posed, Settings.read({"seed": seed})).eval(), torch.Generator().manual_seed(seed)
+    with torch.no_grad():
+        for parameter in method.parameters():
+            parameter += size * torch.randn(parameter.shape, generator=generator)
+    return method.policy
+
+
+def random_problem(seed):
+    random = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[random.integers(len(options))]
+
+    markets = (
+        df.VAR(),
+        df.Heston(2, v0=0.02),
+        df.Vasicek(),
+        df.Factors(3, 2),
+        df.RandomVolatility(2),
+        df.PathDependent(dates=3),
+    )
+    market = markets[seed % len(markets)]
+    limits = df.Simplex(), df.Box(0.05, 0.9 / market.assets), df.Mandate(0, 1, 0.3, 0.8)
+    # With little cash, and pay that grows fast, a saver saves nothing on many paths.
+    income = pick(
+        None, df.Salary(2, 0.3, volatility=0.1, transitory=pick(0, 0.2), correlation=0.2, retire=1, replacement=1)
+    )
+    costs = {
+        "cost": pick(0, 0.01, random.uniform(0, 0.03, market.assets)),
+        "holdings": random.uniform(0, 1 / market.assets),
+    }
+    utility = pick(df.Crra(3), df.Log(), df.NonHara())
+    return dated(market, utility, pick(*limits), 1.5, 0.3, 2, income, pick(None, df.Spending(0.9, 80, 88)), **costs)
+
+
+@pytest.mark.parametrize("seed", range(30))
+@torch.no_grad()
+def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(seed):
+    posed = random_problem(seed)
+    sampler = DatedSampler(posed, random_policy(posed, seed), None, [posed.steps])
+    sampler.fit(paths := sampler.simulate(Noise(seed, Stream.PILOT), 2048))
+    assert all(part.min() >= -1e-11 for part in sampler.gap_parts(paths).values())
+    samples = sampler.samples(paths)
+    assert samples["gap"].mean() > 0
+    assert abs(samples["martingale"].mean() - 1) < 4.5 * samples["martingale"].std() / 32
+
+
+def test_the_random_problems_have_paths_on_which_nothing_is_saved():
+    posed = next(p for p in map(random_problem, range(30)) if p.has_income and p.spending and p.has_costs)
+    simulator = DatedSimulator(posed, random_policy(posed, 0), first_date(posed, 8))
+    assert simulator.advance(torch.zeros(1, 8, posed.noise).double()).trade.invested.max() < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(4))
+@torch.no_grad()
+def test_q_prices_the_stock_exactly(seed):
+    posed = dated(df.VAR(4), horizon=1, per_year=4, cost=0.02, holdings=0.3 * seed)
+    nodes = torch.linspace(-9, 9, 401, dtype=torch.float64)
+    shocks, policy, now = (
+        torch.cartesian_prod(nodes, nodes)[None],
+        random_policy(posed, seed, 0.25),
+        first_date(posed, 1),
+    )
+    premium = tensor([[[(-1, -0.3, 0.6, 1)[seed]]]])
+    raw = policy.dual(now, policy(now), premium, premium)
+    multiplier, discount, law, expected = admissible_dual(
+        posed, now, raw._replace(extra_discount=0.1 * seed + 0 * premium), premium
+    )
+    chances = (
+        (law.log_density_ratio(shocks) - shocks.square().sum(-1, keepdim=True) / 2).exp() * 0.045**2 / (2 * math.pi)
+    )
+    later = raw.premium.with_mean(
+        expected, *raw.premium.moments(law, now.market.volatility, posed.dt), shocks - law.mean
+    )
+    cash, stock = gross_returns(posed, now, shocks)
+    assert later.abs().max() <= 1
+    assert float(chances.sum()) == pytest.approx(1, abs=1e-9)
+    priced = float((chances * stock / cash * (1 + 0.02 * later)).sum())
+    assert priced == pytest.approx(float(1 + (1 + discount) * 0.02 * premium - multiplier), abs=1e-6)
+    assert discount >= max(0, -multiplier) - 1e-15
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"market": df.VAR(4), "per_year": 4},
+        {"market": df.VAR(4), "per_year": 4, "cost": 0.01, "holdings": 0.9},
+        {
+            "market": df.BlackScholes(),
+            "income": df.Salary(1, 0.1, transitory=0.2),
+            "spending": df.Spending(),
+            "x0": 0.1,
+        },
+    ],
+)
+def test_a_random_policy_and_dual_bracket_the_exact_value(options):
+    posed = dated(horizon=3, **options)
+    bounds = certify(
+        posed, random_policy(posed, 1, 0.2), posed.steps, sampling=Sampling(paths=2048), sampler_type=DatedSampler
+    )
+    assert bounds.lower["mean"] < exact_dated_value(posed) < bounds.upper["mean"]
+    assert bounds.gap_bp > 1
+
+
+@torch.no_grad()
+def test_shares_prices_and_fees_account_for_all_wealth():
+    fees, income = np.array([0.002, 0.05, 0.2]), df.Salary(0.3, transitory=0.2)
+    posed = dated(
+        df.Factors(3, 2),
+        horizon=2,
+        per_year=4,
+        income=income,
+        spending=df.Spending(),
+        cost=fees,
+        holdings=[0.7, 0, 0.3],
+    )
+    simulator, noise = (
+        DatedSimulator(posed, random_policy(posed, 0, 0.3), first_date(posed, 64)),
+        Noise(0, Stream.DISPLAY),
+    )
+    prices, shares, cash, paid = np.ones((64, 3)), np.tile([0.7, 0, 0.3], (64, 1)), np.full(64, 0.3 / 4), 0
+    for _ in range(posed.steps):
+        period = simulator.advance(noise.increments(1, 64, posed.noise, 1.0))
+        bought = period.trade.amounts[0].numpy() / prices
+        paid += (fee := np.abs(bought * prices) @ fees).sum()
+        shares, cash = shares + bought, cash - (bought * prices).sum(1) - fee - period.trade.spending[0, :, 0].numpy()
+        assert min(cash.min(), shares.min()) > -1e-12
+        prices = prices * gross_returns(posed, period.now, period.shocks)[1][0].numpy()
+        cash = cash * math.exp(0.03 / 4) + simulator.income[0, :, 0].numpy()
+        np.testing.assert_allclose(simulator.now.wealth[0, :, 0], cash + (shares * prices).sum(1), rtol=1e-12)
+    assert paid > 0
+
+
+def test_spending_everything_pays_for_selling_it():
+    posed = dated(df.BlackScholes(), spending=df.Spending(), cost=0.1, holdings=0.5)
+    trade = execute(posed, first_date(posed, 1), tensor([[[9.0]]]), tensor([[[1.0]]]))
+    assert (float(trade.spending), float(trade.invested)) == pytest.approx((0.95, 0))

@@ -1,0 +1,157 @@
+"""Markets fitted with predictors, what their errors cost, and the back-test. All data here is synthetic."""
+
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import result_in
+
+import dualfolio as df
+from dualfolio.support import storage
+
+TRUE = df.VAR(
+    12,
+    0.02,
+    [0.004, 0.002],
+    [[0.01], [0.0]],
+    0.05,
+    0.95,
+    [[0.002, 0.0003, -0.004], [0.0003, 0.0005, 0], [-0.004, 0, 0.04]],
+)
+BRIEF = {"iterations": 2, "certificate": {"paths": 512}, "horizon": 0.5, "report": False}
+
+
+def history(months, seed=0):
+    shocks, levels = np.random.default_rng(seed).multivariate_normal(np.zeros(3), TRUE.covariance, months), [1.0]
+    for shock in shocks[:, 2]:
+        levels.append(0.05 + 0.95 * levels[-1] + shock)
+    logs = 0.02 / 12 + TRUE.intercept + np.outer(levels[:-1], TRUE.slopes) + shocks[:, :2]
+    dates = pd.date_range(end="2020-12-31", periods=months, freq="ME", name="date")
+    return pd.DataFrame({"A": np.expm1(logs[:, 0]), "B": np.expm1(logs[:, 1]), "signal": levels[1:]}, dates)
+
+
+DATA = history(120)
+
+
+def fit(data=DATA, **options):
+    return df.fit_predictive(data, **{"returns": "simple", "predictors": ["signal"], **options})
+
+
+def test_the_fit_recovers_a_simulated_model():
+    market = fit(history(3600))
+    assert np.abs(market.slopes - TRUE.slopes).max() < 3 * np.max(market.fit["regression"]["errors"]) < 0.004
+    assert market.persistence == pytest.approx(0.95, abs=0.015)
+    np.testing.assert_allclose(market.covariance, TRUE.covariance, rtol=0.1, atol=2e-4)
+    assert "no better than noise" not in " ".join(market.notes)
+    assert "bias the slopes" in " ".join(market.notes)
+
+
+def test_the_fit_is_least_squares_on_the_predictors_before():
+    data = DATA.assign(rf=np.linspace(0.001, 0.003, 120))
+    market, design = fit(data, rate_column="rf"), np.column_stack([np.ones(119), DATA.signal[:-1]])
+    targets = np.column_stack([np.log1p(DATA[["A", "B"]]).sub(np.log1p(data.rf), axis=0), DATA.signal])[1:]
+    best = np.linalg.lstsq(design, targets)[0]
+    np.testing.assert_allclose(np.append(market.intercept, market.factor_intercept), best[0])
+    np.testing.assert_allclose(np.append(market.slopes, market.persistence), best[1])
+    np.testing.assert_allclose(market.covariance, (targets - design @ best).T @ (targets - design @ best) / 117)
+    assert (market.names, market.start) == (["A", "B"], pytest.approx([DATA.signal.iloc[-1]]))
+
+
+def test_finer_prices_are_taken_at_the_ends_of_the_predictors_periods():
+    monthly = 100 * (1 + DATA[["A", "B"]]).cumprod()
+    daily = monthly.resample("D").interpolate() * np.exp(np.random.default_rng(0).normal(0, 0.002, (3623, 2)))
+    daily.loc[monthly.index] = monthly
+    signal = DATA[["signal"]].set_axis(DATA.index.strftime("%Y%m"))
+    np.testing.assert_allclose(df.fit_predictive(daily, predictors_path=signal).slopes, fit().slopes)
+
+
+def test_a_lag_delays_the_predictor():
+    lagged, shifted = fit(predictor_lag=2), fit(DATA.assign(signal=DATA.signal.shift(2)))
+    np.testing.assert_allclose([*lagged.slopes.ravel(), *lagged.start], [*shifted.slopes.ravel(), *shifted.start])
+
+
+def test_shrinkage_keeps_the_means_or_pulls_them_together():
+    plain, halved, centre = fit(), fit(slope_shrinkage=0.5), DATA.signal[:-1].mean()
+    np.testing.assert_allclose(halved.slopes, plain.slopes / 2)
+    np.testing.assert_allclose(
+        halved.intercept + halved.slopes[:, 0] * centre, plain.intercept + plain.slopes[:, 0] * centre
+    )
+    plain, common = (df.fit_prices(drift_shrinkage=share).excess for share in (0, 1))
+    np.testing.assert_allclose(common, plain.mean())
+    assert df.fit_prices(drift_shrinkage="auto").excess.std() < plain.std()
+
+
+@pytest.mark.parametrize(
+    ("signal", "words"),
+    [
+        (np.random.default_rng(1).normal(size=120), "no better than noise"),
+        (1.03 ** np.arange(120) + DATA.signal / 10, "root of 1.0"),
+    ],
+)
+def test_doubtful_predictors_get_a_note(signal, words):
+    assert words in " ".join(fit(DATA.assign(signal=signal)).notes)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "expected"),
+    [
+        (DATA.assign(twin=2 * DATA.signal), {"predictors": ["signal", "twin"]}, "collinear"),
+        (DATA[["A"]], {"predictors_path": DATA.shift(300, "ME")}, "don't overlap"),
+        (DATA, {"predictors": ["signl"]}, "Did you mean signal"),
+        (DATA.assign(rf=0.04), {"rate_column": "rf"}, "yearly rate"),
+    ],
+)
+def test_bad_predictors_are_refused(data, options, expected):
+    with pytest.raises(df.InputError, match=expected):
+        fit(data, **options)
+
+
+def test_the_cost_of_estimation_matches_its_formula():
+    """Without constraints it is about the number of assets over 2γ times the years."""
+    solution = df.solve(df.fit_prices(), df.Crra(4), **BRIEF)
+    assert solution.estimation_bp == pytest.approx(1e4 * 4 / (2 * 4 * 10), rel=0.25)
+    assert df.solve(df.BlackScholes(), **BRIEF).estimation_bp is None
+
+
+def walk(data, **options):
+    market = fit(data, slope_shrinkage="auto", drift_shrinkage="auto", shrinkage="auto")
+    return df.backtest(market, df.Crra(5), trading=df.Dated(cost=0.002), start="2018-06", **BRIEF, **options)
+
+
+def test_no_later_row_reaches_a_decision_and_a_broken_back_test_resumes(tmp_path, monkeypatch):
+    whole, changed = walk(DATA).table, DATA.copy()
+    changed.loc["2019-10":] = history(120, 1).loc["2019-10":]
+    other, before = walk(changed).table, whole.date < "2019-10"
+    assert whole[before].equals(other[before])
+    assert not np.allclose(whole[~before].A, other[~before].A)
+
+    equal = whole[whole.strategy == "equal"]
+    grown = (equal.wealth - equal.cost)[:-1] * (1 + DATA.loc["2018-07":"2020-11", ["A", "B"]].mean(axis=1)).to_numpy()
+    np.testing.assert_allclose(equal.wealth[1:], grown)
+
+    write = storage.write_checkpoint
+
+    def write_and_stop(path, content):
+        write(path, content)
+        if path.name == storage.BACKTEST_STATE:
+            signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "write_checkpoint", write_and_stop)
+        with pytest.raises(KeyboardInterrupt):
+            walk(DATA, folder=tmp_path)
+    assert walk(DATA, resume=tmp_path).table.equals(whole)
+    assert list(pd.read_csv(tmp_path / "backtest.csv")) == ["date", "strategy", "wealth", "cost", "A", "B"]
+
+
+def test_a_back_test_resumes_from_its_folder_alone(command, tmp_path):
+    words = "market=prices constraint=simplex trading=dated backtest=walk_forward backtest.start=2023 horizon=0.25"
+    assert command(words, "iterations=1 certificate.paths=256 report=false hydra.run.dir=run")[0] == 0
+    table = (tmp_path / "run/backtest.csv").read_text()
+    for name in ("backtest.csv", "backtest.pt"):
+        (tmp_path / "run" / name).unlink()
+    assert "promised" in command("resume=run")[1]
+    assert (tmp_path / "run/backtest.csv").read_text() == table
+    assert "Back-test: drawdown" in (tmp_path / "run/report.html").read_text("utf-8")
+    assert result_in("run")["backtest"]["fits"] == 2
