@@ -1,12 +1,11 @@
 """Speed and memory, as ratios measured side by side. Run it on an idle Linux machine.
 
-Usage: .venv/bin/python scripts/benchmark.py [iteration] [accuracy] [command] [scaling] [assets] [files]
+Usage: .venv/bin/python scripts/benchmark.py [iteration] [accuracy] [command] [scaling] [assets] [files] [hard] [control]
+    [dated] [many_stocks] [dates] [band] [cvxportfolio] [hark] [savers]
 """
 
-import json
 import os
 import platform
-import subprocess
 import sys
 import tempfile
 import time
@@ -15,10 +14,12 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
+import benchmark_dated
 import numpy as np
 import pandas as pd
 import torch
 from baseline import KAPPA, PREMIUM, RATE, RHO, THETA, V0, XI, Baseline
+from measuring import WHOLE, against_import, process, row, seconds, spread, table
 from scipy.integrate import solve_ivp
 
 import dualfolio as df
@@ -31,7 +32,6 @@ from dualfolio.runs.trading import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 from dualfolio.support.environment import solver_environment
 
-TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]
 BASELINE_ITERATIONS = 5000
 """Half of the paper's, to keep the benchmark short."""
 PAPER = {"method": "bsde_primal", "recipe": "paper"}
@@ -46,28 +46,6 @@ def trained(assets: int = 1, **settings) -> TrainingMonitor:
     with solver_environment(1):
         train(monitor)
     return monitor
-
-
-def seconds(action) -> float:
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
-
-
-def spread(values) -> str:
-    return f"{np.median(values):.3g} ({np.min(values):.3g}–{np.max(values):.3g})"
-
-
-def table(title: str, *columns: str) -> None:
-    print(f"\n### {title}\n")
-    row(*columns)
-    print("|---" * len(columns) + "|")
-
-
-def row(*cells) -> None:
-    print(
-        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
-    )
 
 
 def iteration() -> None:
@@ -141,32 +119,6 @@ def accuracy() -> None:
                         break
                 runs.append((iterations, elapsed, error, first / elapsed))
             row(method, start, *map(spread, zip(*runs, strict=True)))
-
-
-def process(*arguments: str) -> tuple[float, float]:
-    """A fresh process's seconds and peak MB."""
-    start = time.perf_counter()
-    child = subprocess.Popen(arguments, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
-
-
-def against_import(label: str, words: list[str], repeats: int) -> None:
-    runs, result = [], {}
-    for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as folder:
-            unit = process(sys.executable, "-c", "import lightning")[0]
-            elapsed, peak = process(*TRAIN, *words, f"hydra.run.dir={folder}")
-            runs.append((unit, elapsed, elapsed / unit))
-            if Path(folder, "report.html").exists():
-                result = json.loads(Path(folder, "result.json").read_text())
-    figures = (f"{peak:.0f}", result["certificate"]["width_bp"], result["gap_bp"]) if result else ("",) * 3
-    row(label, *map(spread, zip(*runs, strict=True)), *figures)
-
-
-WHOLE = "import lightning, s", "whole run, s", "ratio", "peak MB", "interval, bp", "gap, bp"
 
 
 def command() -> None:
@@ -257,12 +209,73 @@ def files() -> None:
         row(layout, "5,000 → 50,000 dates of 10 assets", *cells)
 
 
+def hard() -> None:
+    table("Where learning matters", "problem", *WHOLE)
+    first, second = (",".join(f"'stock {i}'" for i in span) for span in (range(1, 13), range(9, 21)))
+    mandate = (
+        "constraint=mandate constraint.lower=-0.03 constraint.upper=0.1 constraint.net_max=1 constraint.gross_max=1.3"
+    )
+    groups = f"constraint.groups=[{{assets:[{first}],max:0.4}},{{assets:[{second}],min:0.1,max:0.35}}]"
+    cone = "market=seasonal_drift market.assets=5 market.level=0.05 market.amplitude=0.2 constraint=long_only"
+    for label, words, *more in (
+        ("Ten Heston stocks, non-HARA, T = 0.2", "market.assets=10 utility=non_hara horizon=0.2"),
+        ("Black–Scholes, non-HARA, T = 40", "market=black_scholes utility=non_hara horizon=40"),
+        (
+            "30 stocks, 5 factors, a mandate, T = 5",
+            f"market=factors utility=crra utility.risk_aversion=4 horizon=5 {mandate}",
+            groups,
+        ),
+        ("The paper's Heston stock, `tolerance_bp=0.01`", "tolerance_bp=0.01"),
+        (
+            "The primal 2BSDE from cold, with shorting banned",
+            f"{cone} method=bsde_primal recipe.myopic_start=false",
+            "market.phases=[1.64,1.88,5.12,0.58,3.77]",
+        ),
+    ):
+        against_import(label, [*words.split(), *more])
+
+
+class Hundred(df.ControlProblem):
+    """dX = 2√10 a dt + √2 dW from 0, minimising E[∫|a|² dt + log((1 + |X₁|²)/2)]. The optimum is 4.4929."""
+
+    def __init__(self) -> None:
+        super().__init__([0.0] * 100, horizon=1, controls=100, noise=100, maximise=False)
+
+    def drift(self, t, x, a):
+        return 2 * 10**0.5 * a
+
+    def diffusion(self, t, x, a):
+        return df.Diagonal(torch.full_like(x, 2**0.5))
+
+    def running_gain(self, t, x, a):
+        return a.square().sum(-1)
+
+    def gain(self, x):
+        return ((1 + x.square().sum(-1)) / 2).log()
+
+
+def control() -> None:
+    table("Control in 100 dimensions", "import lightning, s", "whole run, s", "ratio", "peak MB", "policy_value", "V₀")
+    with tempfile.NamedTemporaryFile("r") as file:
+        code = f"""import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import benchmark as b
+s = b.df.solve_control(b.Hundred())
+print("{{mean:.4f}} ± {{stderr:.4f}}".format(**s.policy_value), "|", round(s.value, 4), file=open({file.name!r}, "w"))"""
+        unit, (elapsed, peak) = (
+            process(sys.executable, "-c", "import lightning")[0],
+            process(sys.executable, "-c", code),
+        )
+        row(unit, elapsed, elapsed / unit, f"{peak:.0f}", file.read().strip())
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     model = next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line).partition(
         ": "
     )[2]
     print(f"{model}, {os.cpu_count()} cores, 1 thread. Python {platform.python_version()}, torch {torch.__version__}.")
-    sections = {section.__name__: section for section in (iteration, accuracy, command, scaling, assets, files)}
+    sections = {
+        section.__name__: section
+        for section in (iteration, accuracy, command, scaling, assets, files, hard, control, *benchmark_dated.SECTIONS)
+    }
     for name in sys.argv[1:] or sections:
         sections[name]()

@@ -157,3 +157,32 @@ def test_a_wrong_shape_is_named():
 
     with pytest.raises(df.InputError, match="diffusion must be"):
         df.solve_control(Flat(1))
+
+
+class Costly(df.ControlProblem):
+    """dX = a dt + dW, minimising E[∫ |a|² + |x|² dt + |X_T|²]. The value is |x|² + states × T, and a = −x."""
+
+    def __init__(self, states):
+        super().__init__([1.0] * states, horizon=0.5, controls=states, noise=states, maximise=False)
+
+    def drift(self, t, x, a):
+        return a
+
+    def diffusion(self, t, x, a):
+        return df.Diagonal(torch.ones_like(x))
+
+    def running_gain(self, t, x, a):
+        return (a.square() + x.square()).sum(-1)
+
+    def gain(self, x):
+        return x.square().sum(-1)
+
+
+@pytest.mark.parametrize("states", [2, 12])
+def test_a_running_gain_and_a_diagonal_diffusion(states):
+    solution = df.solve_control(Costly(states), steps=6, iterations=200)
+    # Doing nothing costs 2.125 for each state.
+    assert solution.policy_value["mean"] / states == pytest.approx(1.5, abs=0.04)
+    assert solution.value / states == pytest.approx(1.5, abs=0.08)
+    assert solution.policy_value["stderr"] < 0.01 * states
+    assert solution.processes(3)["Gamma"].shape == (6, 3, states, states)

@@ -146,7 +146,7 @@ class DatedSampler:
 
     def fit(self, pilot: DatedPaths) -> None:
         """Choose a multiple of Y, a zero for utility, and the variates' coefficients."""
-        self.level, risk_aversion = utility_zero(self.problem.utility, pilot.wealth)
+        self.level, risk_aversion = utility_zero(self.problem.utility, pilot.wealth, pilot.log_ratio)
         self.zero, self.log_y = self.level * self.problem.total_weight, 0.0
         self.ratio_is_light = float(pilot.log_ratio[-1].std()) < LIGHT_TAILS
         for _ in range(5 * self.has_dual):

@@ -40,14 +40,26 @@ def paired(values: Tensor) -> Tensor:
     return (first + second) / 2
 
 
-def utility_zero(utility: Utility, wealth: Tensor) -> tuple[float, float]:
-    """The level from which to measure utility, and the risk aversion, at typical `wealth`.
+def utility_zero(utility: Utility, wealth: Tensor, log_ratio: Tensor) -> tuple[float, float]:
+    """The level from which to measure utility, and the risk aversion at typical `wealth`. Both inputs are (..., paths).
 
-    The tilt flattens a power of wealth, so the level is the one that makes utility such a power.
+    The tilt flattens a power of wealth, so the level is one that makes utility such a power: at typical wealth, or far
+    out where the likelihood ratio is largest. The second has the lighter tails, and is taken unless it is much noisier.
     """
+
+    def level(at: float) -> float:
+        value, marginal, risk_aversion = utility.at(at)
+        return value - (at * marginal / (1 - risk_aversion) if abs(1 - risk_aversion) > 0.2 else 0)
+
+    def noise(zero: float) -> float:
+        return float((log_ratio.exp() * (utility.value(wealth) - zero)).std(-1).sum().nan_to_num(math.inf))
+
     typical = float(wealth.log().median().exp())
-    value, marginal, risk_aversion = utility.at(typical)
-    return value - (typical * marginal / (1 - risk_aversion) if abs(1 - risk_aversion) > 0.2 else 0), risk_aversion
+    risk_aversion = utility.at(typical)[2]
+    if utility.homothetic or float(log_ratio.std()) < LIGHT_TAILS:
+        return level(typical), risk_aversion
+    far = float(wealth.min()) * 1e-8 if risk_aversion < 1 else float(wealth.max()) * 1e8
+    return level(far if noise(level(far)) < 10 * noise(level(typical)) else typical), risk_aversion
 
 
 def fit_coefficients(design: Tensor, target: Tensor) -> Tensor | None:
@@ -87,7 +99,14 @@ class Sampler:
         self.coefficients: Tensor | None = None
 
     def pilot_paths(self, batch: int, sampling: Sampling) -> int:
-        return min(max(batch // 2, 512 * (self.scaler.size if self.scaler else 0)), batch) // 2 * 2
+        """Enough to fit the control variates, unless the user has asked for few paths."""
+        size = self.scaler.size if self.scaler else 0
+        needed = 1024 * min(size, 2) + 2048 * (not self.problem.utility.homothetic and size > 1)
+        return (
+            max(min(max(batch // 2, 512 * size), batch), min(needed, sampling.paths or int(needed * sampling.effort)))
+            // 2
+            * 2
+        )
 
     def simulate(self, noise: Noise, paths: int) -> TerminalValues:
         simulators, finest = [PathSimulator(grid, paths, self.scaler) for grid in self.grids], self.grids[-1]
@@ -127,7 +146,7 @@ class Sampler:
     def fit(self, pilot: TerminalValues) -> None:
         """Choose y, a zero for utility, and the variates' coefficients. Any choice leaves later samples unbiased."""
         utility = self.problem.utility
-        self.zero, risk_aversion = utility_zero(utility, pilot.wealth[-1])
+        self.zero, risk_aversion = utility_zero(utility, pilot.wealth[-1], pilot.log_ratio[-1])
         self.ratio_is_light = float(pilot.log_ratio[-1].std()) < LIGHT_TAILS
         self.log_y = (utility.marginal(pilot.wealth).log() - pilot.log_price).mean(1, keepdim=True)
         if self.has_dual:

@@ -19,6 +19,8 @@ class Constraint(Part):
     """Whether `project_in_metric` is implemented. It makes the myopic portfolio of independent stocks exact."""
     metric_floor = 0.0
     """The least entry that such a metric may have, as a share of the mean entry."""
+    rows = 0
+    """The number of multipliers that `approach` keeps."""
     cost = 1
     """Roughly how slow the projection is beside the simplex's. It sizes the default budgets."""
 
@@ -33,6 +35,10 @@ class Constraint(Part):
     def projector(self) -> Callable[[Tensor], Tensor]:
         """`project`, for a run of calls whose points change little. It may start each call from the last."""
         return self.project
+
+    def approach(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """A cheap step toward `project`, for a solver that calls it often and hands its `multipliers` (..., rows) back."""
+        return self.project(point), multipliers
 
     def nearest(self, point: Tensor, metric: Tensor) -> Tensor:
         """Project in `metric`: (..., 1) for a multiple of the Euclidean one, else (..., assets)."""

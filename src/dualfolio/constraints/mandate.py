@@ -121,7 +121,7 @@ class Mandate(Constraint):
         # Gross exposure is linear in π⁺ and π⁻, and projecting (z, z) leaves one of each pair at zero.
         bounds = (lower, upper) if self.gross_max is None else split_bounds(lower, upper)
         rows = np.array([limit.row for limit in limits]).reshape(-1, 2 * len(names))[:, : len(bounds[0])]
-        mandate.limits = limits
+        mandate.limits, mandate.rows = limits, len(limits)
         most = np.array([limit.most for limit in limits])
         mandate.polytope = Polytope(*map(torch.tensor, (*bounds, rows, most)))
         return mandate
@@ -150,6 +150,12 @@ class Mandate(Constraint):
             return nearest
 
         return self.project if torch.compiler.is_exporting() else project
+
+    def approach(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        if self.gross_max is None:
+            return self.polytope.approach(point, multipliers)
+        parts, multipliers = self.polytope.approach(torch.cat([point, point], -1), multipliers)
+        return parts[..., : point.shape[-1]] + parts[..., point.shape[-1] :], multipliers
 
     def room(self, weights: Tensor) -> dict[str, Tensor]:
         parts = torch.cat([weights.clamp(min=0), weights.clamp(max=0)], -1)

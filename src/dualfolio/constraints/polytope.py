@@ -20,6 +20,7 @@ class Polytope(nn.Module):
     def __init__(self, lower: Tensor, upper: Tensor, rows: Tensor, limits: Tensor) -> None:
         super().__init__()
         self.lower, self.upper, self.rows, self.limits = map(constant, (lower, upper, rows, limits))
+        self.overlaps = constant((0.5 * rows.abs() * rows.abs().sum(0)).t())
         self.identity = constant(torch.eye(len(rows), dtype=rows.dtype))
 
     def inspect(self, point: Tensor, inverse_metric: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -79,6 +80,18 @@ class Polytope(nn.Module):
         moved = torch.where(until_zero <= length * (1 + 1e-12), 0.0, multipliers + length * direction)
         return torch.where(error > 1, moved, multipliers)
 
+    def first_guess(self, point: Tensor, multipliers: Tensor) -> Tensor:
+        """Cheap steps that find most points' active limits, and then a Newton step, which is exact for those points."""
+        for _ in range(8):
+            multipliers = self.ascend(point, multipliers)
+        shifted = point - multipliers @ self.rows
+        nearest = shifted.clamp(self.lower, self.upper)
+        curvature = ((nearest == shifted).to(point.dtype) @ (self.rows[:, None] * self.rows).flatten(0, 1).T).unflatten(
+            1, self.identity.shape
+        )
+        step = self.newton(curvature, multipliers > 0, nearest @ self.rows.T - self.limits, 1e-12)
+        return torch.where(step.abs().amax(-1, keepdim=True) < 0.1, multipliers + step, multipliers).clamp(min=0)
+
     def solve(self, point: Tensor, inverse_metric: Tensor, start: Tensor | None) -> Tensor:
         """The optimal multipliers."""
         most = 100 + 20 * len(self.rows)
@@ -90,6 +103,8 @@ class Polytope(nn.Module):
                 multipliers,
                 lambda current: (self.inspect(point, inverse_metric, current)[2] > 1).any(),
             )
+        if start is None and len(point) > 16 and inverse_metric.max() == 1:
+            multipliers = self.first_guess(point, multipliers)
         left = torch.arange(len(point), device=point.device)
         for count in range(most):
             error = self.inspect(point[left], inverse_metric[left], multipliers[left])[2][:, 0]
@@ -99,6 +114,17 @@ class Polytope(nn.Module):
         if (error > 1000).any():
             raise RunFailed("The projection onto the mandate did not converge. Its limits may leave almost no room.")
         return multipliers
+
+    def ascend(self, point: Tensor, multipliers: Tensor) -> Tensor:
+        """One step up the dual, scaled by each row's overlap with the others in the coordinates that are free."""
+        shifted = point - multipliers @ self.rows
+        nearest = shifted.clamp(self.lower, self.upper)
+        overlap = (nearest == shifted).to(point.dtype) @ self.overlaps + 2
+        return (multipliers + (nearest @ self.rows.t() - self.limits) / overlap).clamp(min=0)
+
+    def approach(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        multipliers = self.ascend(point, multipliers)
+        return (point - multipliers @ self.rows).clamp(self.lower, self.upper), multipliers
 
     def forward(
         self, point: Tensor, inverse_metric: Tensor, start: Tensor | None = None

@@ -36,10 +36,15 @@ class LinearisedPaths(NamedTuple):
     final_v: Tensor
     final_z: Tensor
     """g and Dg at the horizon."""
+    flow: tuple[Tensor, Tensor] | None
+    """f and D_x f, if there is a running gain."""
 
 
 class Bsde(Method):
     """Alternates a step on the BSDE's residuals with a step up the Hamiltonian F."""
+
+    control_pace = 1.0
+    """Multiplies the control's learning rate."""
 
     def __init__(self, control: ControlProblem, settings: Settings, schedule: TrainingSchedule) -> None:
         super().__init__(settings, schedule, control.horizon, control.noise)
@@ -52,7 +57,7 @@ class Bsde(Method):
             "bsde": self.optimiser(self.values.own_parameters(), self.recipe.learning_rate),
             # The larger ε leaves a control that starts at the optimum where it is.
             "control": self.optimiser(
-                self.controller.network.parameters(), self.recipe.control_learning_rate, eps=1e-4
+                self.controller.network.parameters(), self.recipe.control_learning_rate * self.control_pace, eps=1e-4
             ),
         }
 
@@ -65,13 +70,16 @@ class Bsde(Method):
             transitions = identity - dt * torch.stack([through_drift(unit.expand(x.shape)) for unit in identity], -1)
         final_v, final_z, _ = self.control.gain_derivatives(paths.states[-1:], second=False)
         shocks = apply(diffusion, paths.increments)
+        flow = self.control.flow_and_slope(t, x, paths.controls) if self.control.has_running_gain else None
         return LinearisedPaths(
-            paths, dt, diffusion, shocks, through_drift, through_diffusion, transitions, final_v, final_z
+            paths, dt, diffusion, shocks, through_drift, through_diffusion, transitions, final_v, final_z, flow
         )
 
     def value_steps(self, frame: LinearisedPaths, z: Tensor, gamma_shocks: Tensor, q: Tensor) -> Tensor:
-        """ΔV = Z·ΣΔW, and the zero-mean ½ tr Γ(ΣΔW ΔWᵀΣᵀ − ΣΣᵀΔt)."""
+        """ΔV = Z·ΣΔW − f Δt, and the zero-mean ½ tr Γ(ΣΔW ΔWᵀΣᵀ − ΣΣᵀΔt)."""
         steps = dot(z, frame.shocks)
+        if frame.flow:
+            steps = steps.sub(frame.flow[0], alpha=frame.dt)
         if self.recipe.second_order:
             steps = steps + (dot(gamma_shocks, frame.shocks) - frame.dt * trace(frame.diffusion, q)) / 2
         return steps
@@ -85,6 +93,8 @@ class Bsde(Method):
         gamma = paths_innermost(self.values.hessian(frame.paths.times[:-1], frame.paths.states[:-1]))
         q, gamma_shocks = product(gamma, frame.diffusion), apply(gamma, frame.shocks)
         forcing = gamma_shocks.sub(frame.through_diffusion(q), alpha=frame.dt)
+        if frame.flow:
+            forcing = forcing.sub(frame.flow[1], alpha=frame.dt)
         z = Recursion.apply(self.values.start[..., 1:].expand_as(forcing[:1]), forcing, frame.transitions)
         v = self.values.start[..., :1]
         return v + running_sum(self.value_steps(frame, z[:-1], gamma_shocks, q)) if with_v else v, z, gamma
@@ -110,6 +120,8 @@ class Bsde(Method):
             drive = drive + frame.through_diffusion(q + (kappa * now)[..., None] * loading[..., None, :])
         else:
             drive = drive + frame.through_diffusion(q)
+        if frame.flow:
+            drive = drive + frame.flow[1]
         if self.recipe.second_order:
             # A shock moves the value at the step's end, and Z's drift follows the trapezoid rule.
             now, drive = now.sub(drive, alpha=dt), (drive + torch.cat([drive[1:], drive[-1:]])) / 2
@@ -142,6 +154,8 @@ class Bsde(Method):
         if control.is_distorted:
             gamma = gamma + (control.curvature(v[:-1].detach()) * z)[..., None] * z[..., None, :]
         objective = control.sign * hamiltonian(*control.motion(t, x, chosen), z, gamma)
+        if control.has_running_gain:
+            objective = objective + control.sign * control.flow(t, x, chosen)
         loss = (self.controller.restraint(t, x, proposal, chosen) - objective).mean()
         return loss / control.projection_scale(t, x.detach()).mean() if self.recipe.scaled else loss * len(t)
 
@@ -187,7 +201,7 @@ class Bsde(Method):
         """t, state, V and Z at all steps + 1 times, and control and Γ at all but the last, under the real measure."""
         paths = self.controller.roll_out(increments, tilt=False)
         v, z, gamma = self.processes(self.frame(paths))
-        gamma = gamma.expand(*z[:-1].shape, -1)
+        gamma = (torch.diag_embed(gamma) if self.control.is_wide else gamma).expand(*z[:-1].shape, -1)
         state, v, z, gamma = self.control.natural(paths.states, v, z, torch.cat([gamma, gamma[-1:]]))
         control = paths.controls.expand(-1, state.shape[1], -1)
         return {

@@ -1,5 +1,7 @@
 """The 2BSDE on the portfolio problem or on its dual. Either side's Z and Γ imply the other side's control."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
@@ -50,6 +52,12 @@ class BsdePolicy(Policy):
         )
 
 
+def starts_far(problem: Problem, settings: Settings) -> bool:
+    """Whether the tuned recipe must learn, from nothing, weights that depend on time alone."""
+    recipe = settings.recipe
+    return problem.is_static and recipe.scaled and recipe.log_steps and not (recipe.myopic_start or recipe.shooting)
+
+
 def schedule_2bsde(problem: Problem, settings: Settings) -> TrainingSchedule:
     recipe, market = settings.recipe, problem.market
     iterations = 60 if problem.is_static else 300
@@ -61,9 +69,14 @@ def schedule_2bsde(problem: Problem, settings: Settings) -> TrainingSchedule:
 class BsdePrimal(Bsde):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         schedule = schedule_2bsde(problem, settings)
+        if starts_far(problem, settings) and not (settings.steps or problem.market.exact_steps):
+            schedule = dataclasses.replace(schedule, steps=2 * schedule.steps)
         primal = PrimalProblem(problem, settings, schedule.steps, settings.recipe.shooting)
         super().__init__(primal, settings, schedule)
         self.policy = BsdePolicy(self.values, primal)
+        if starts_far(problem, settings):
+            # The weights have far to go, and their gradient has no noise. Outside K a proposal need only stay outside.
+            self.control_pace, self.controller.leak = 3.0, 0.1
 
 
 class BsdeDual(Bsde):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dualfolio.policies.networks import Network
+from dualfolio.policies.networks import Network, WideNetwork
 from dualfolio.policies.scaling import TimeFeatures
 from dualfolio.problems.control import ControlProblem
 from dualfolio.problems.portfolio import time_grid
@@ -32,6 +32,8 @@ class Controller(nn.Module):
     spread: Tensor
     rate: Tensor
     rate_spread: Tensor
+    leak = 1.0
+    """With `pull_back`, the share of the gradient that is kept alive outside the control set."""
 
     def __init__(self, problem: ControlProblem, recipe: Recipe, steps: int) -> None:
         super().__init__()
@@ -39,7 +41,8 @@ class Controller(nn.Module):
         for name, scale in problem.scales(steps)._asdict().items():
             self.register_buffer(name, scale.clone())
         self.observed = problem.states - problem.first_observed
-        self.network = Network(self.observed, problem.controls, recipe, self.time_features, steps)
+        network = WideNetwork if problem.is_wide else Network
+        self.network = network(self.observed, problem.controls, recipe, self.time_features, steps)
 
     def features(self, x: Tensor) -> Tensor:
         if self.recipe.scaled:
@@ -65,7 +68,8 @@ class Controller(nn.Module):
             return guess, proposal, proposal
         if not (self.recipe.pull_back and proposal.requires_grad):
             return guess, proposal, problem.admit(t, x, proposal)
-        return guess, proposal, problem.admit(t, x, proposal.detach()) + (proposal - proposal.detach())
+        passed = problem.admit(t, x, proposal.detach()) + (proposal - proposal.detach())
+        return guess, proposal, passed if self.leak == 1 else problem.admit(t, x, proposal).lerp(passed, self.leak)
 
     def restraint(self, t: Tensor, x: Tensor, proposal: Tensor, control: Tensor) -> Tensor | float:
         """What a proposal outside the control set adds to −F at each step.
@@ -80,7 +84,7 @@ class Controller(nn.Module):
             outside = proposal - problem.control_set.project(proposal.detach())
             return self.recipe.penalty * dot(outside, outside)
         outside = proposal - control.detach()
-        return dot(outside, problem.projection_scale(t, x.detach()) * outside) / 2
+        return self.leak * dot(outside, problem.projection_scale(t, x.detach()) * outside) / 2
 
     def roll_out(self, shocks: Tensor, tilt: bool) -> Paths:
         """Step the state forward from ΔW (steps, paths, noise)."""

@@ -18,6 +18,10 @@ class ValueModel(nn.Module):
         self.controller, self.recipe, problem = controller, controller.recipe, controller.problem
         size = controller.observed
         self.sizes = [0, 0, size**2] if self.recipe.shooting else [1, size, size**2]
+        if (
+            problem.is_wide
+        ):  # Two more outputs scale Dg and the state, which span more directions than a hidden layer can.
+            self.sizes = [1, size, size, 2]
         self.network = Network(size, sum(self.sizes), self.recipe, controller.time_features, steps)
         gain, gradient, _ = problem.gain_derivatives(problem.origin(), second=False)
         start = torch.cat([gain + controller.rate * problem.horizon, gradient], -1).clone()
@@ -42,6 +46,18 @@ class ValueModel(nn.Module):
             z, gamma = nn.functional.pad(z, (first, 0)), nn.functional.pad(gamma, (first, 0, first, 0))
         return v, z, gamma
 
+    def diagonal_model(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """V, Z and the diagonal of Γ, for many states. Dg counts for less the further the horizon is."""
+        controller, features = self.controller, self.controller.features(x)
+        gain, gradient, _ = controller.problem.gain_derivatives(x, second=False)
+        v, z, gamma, gates = self.network(t, features).split_with_sizes(self.sizes, -1)
+        left, size = 1 - t / controller.problem.horizon, x.shape[-1]
+        unit = controller.rate_spread * controller.problem.horizon / (controller.spread * size)
+        z = gradient * ((1 - left) * (1 + left * gates[..., :1])) + (z + gates[..., 1:] * features) * (
+            0.3 * left * unit
+        )
+        return gain + controller.value_correction(t, v), z, gamma * (0.3 * unit / controller.spread)
+
     def hessian(self, t: Tensor, x: Tensor) -> Tensor:
         """Γ: (..., states, states)."""
         gamma = self.outputs(t, x)[2]
@@ -49,6 +65,8 @@ class ValueModel(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """V (..., 1), Z (..., states) and Γ as functions of the state. When shooting, V and Z are only rough."""
+        if self.controller.problem.is_wide:
+            return self.diagonal_model(t, x)
         problem, (v, z, gamma) = self.controller.problem, self.outputs(t, x)
         gain, gradient, hessian = problem.gain_derivatives(x, second=self.recipe.scaled)
         if not self.recipe.shooting:

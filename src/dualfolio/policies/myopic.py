@@ -7,7 +7,7 @@ R is the value function's risk aversion, and h is the loading on W that the fact
 from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dualfolio.markets import Coefficients, Diagonal
 from dualfolio.policies.base import DualControl, Policy, RawControls, StepState
@@ -29,13 +29,16 @@ class Myopic(Policy):
         self.problem = problem
         self.uses_wealth = not problem.utility.homothetic
         self.sweeps, self.ridge = 0, 1.0
+        self.inexact = False
+        """Whether each sweep only approaches the projection, which is far cheaper for a mandate."""
         self.static_answers: dict[tuple, DualControl] = {}
 
     def get_extra_state(self) -> dict:
-        return {"sweeps": self.sweeps, "ridge": self.ridge}
+        return {"sweeps": self.sweeps, "ridge": self.ridge, "inexact": self.inexact}
 
     def set_extra_state(self, state: dict) -> None:
         self.sweeps, self.ridge = int(state["sweeps"]), float(state["ridge"])
+        self.inexact = bool(state.get("inexact", False))
         self.static_answers.clear()
 
     def metric(self, market: Coefficients) -> Tensor:
@@ -54,7 +57,12 @@ class Myopic(Policy):
     def cost(self) -> float:
         """The time of a decision on one path, where a market of one or two assets takes 1."""
         problem = self.problem
-        projections = 0 if problem.is_static else (self.sweeps + problem.constraint.restricts) * problem.constraint.cost
+        exact = problem.constraint.cost
+        projections = (
+            0
+            if problem.is_static
+            else self.sweeps * (0.6 if self.inexact else exact) + problem.constraint.restricts * exact
+        )
         return 1 + (problem.market.noise + problem.market.assets * projections / 2) / 12
 
     def is_direct(self, market: Coefficients) -> bool:
@@ -63,15 +71,25 @@ class Myopic(Policy):
         return separable or self.problem.market.assets == 1 or not constraint.restricts
 
     def sweep(self, market: Coefficients, free: Tensor) -> Callable[[Tensor], Tensor]:
-        """One improvement of z, given the unconstrained optimum `free`."""
-        metric, project = self.metric(market), self.problem.constraint.projector()
+        """One improvement of z, given the unconstrained optimum `free`. If `inexact`, K's multipliers follow z."""
+        metric, constraint, size = self.metric(market), self.problem.constraint, free.shape[-1]
+        project = constraint.projector()
 
-        def improve(unprojected: Tensor) -> Tensor:
-            weights = project(unprojected)
+        def move(unprojected: Tensor, weights: Tensor) -> Tensor:
             pulled = free + metric * market.volatility.damp(2 * weights - unprojected - free, metric)
             return unprojected + RELAXATION * (pulled - weights)
 
+        def improve(point: Tensor) -> Tensor:
+            if not self.inexact:
+                return move(point, project(point))
+            weights, multipliers = constraint.approach(point[..., :size], point[..., size:])
+            return torch.cat([move(point[..., :size], weights), multipliers], -1)
+
         return improve
+
+    def first_point(self, market: Coefficients, free: Tensor) -> Tensor:
+        point = free + 0 * self.metric(market)
+        return nn.functional.pad(point, (0, self.problem.constraint.rows)) if self.inexact else point
 
     def best_response(self, step_state: StepState, risk_aversion: Tensor, hedge: Tensor | None = None) -> DualControl:
         """The dual control whose Proj(z) is the best portfolio, for R (..., 1) and h (..., noise)."""
@@ -87,7 +105,9 @@ class Myopic(Policy):
         if unprojected.ndim < 3:
             unprojected = unprojected.view(1, 1, -1)
         if self.sweeps:
-            unprojected = iterate(self.sweeps, self.sweep(market, unprojected), unprojected + 0 * self.metric(market))
+            unprojected = iterate(self.sweeps, self.sweep(market, unprojected), self.first_point(market, unprojected))[
+                ..., :assets
+            ]
         return DualControl(unprojected, risk_aversion * self.metric(market), untraded)
 
     def dual(self, step_state: StepState) -> DualControl:
@@ -113,19 +133,28 @@ class Myopic(Policy):
         free = volatility.replicate(volatility.solve(market.excess)) / risk_aversion
 
         def gaps() -> Iterator[float]:
-            unprojected, improve, project = free, self.sweep(market, free), self.problem.constraint.projector()
+            point, improve = self.first_point(market, free), self.sweep(market, free)
+            project, size = self.problem.constraint.projector(), free.shape[-1]
             while True:
-                weights = project(unprojected)
-                normal = self.metric(market) * (weights - unprojected)
+                weights = project(point[..., :size])
+                normal = self.metric(market) * (weights - point[..., :size])
                 miss = volatility.exposure(weights - free) - volatility.solve(normal)
                 yield float((risk_aversion * dot(miss, miss)).mean()) / 2
-                unprojected = improve(unprojected)
+                point = improve(point)
 
-        trials = []
-        for self.ridge in (0.3, 1.0, 0.1, 0.02):
-            for count, gap in enumerate(gaps()):
-                if gap <= tolerance or count >= most:
-                    trials.append((max(gap, tolerance), count, self.ridge))
-                    most = count
-                    break
-        _, self.sweeps, self.ridge = min(trials)
+        def best_ridge(most: int) -> float:
+            trials = []
+            for self.ridge in (0.3, 1.0, 0.1, 0.02):
+                for count, gap in enumerate(gaps()):
+                    if gap <= tolerance or count >= most:
+                        trials.append((max(gap, tolerance), count, self.ridge))
+                        most = count
+                        break
+            gap, self.sweeps, self.ridge = min(trials)
+            return gap
+
+        # A portfolio that depends on time alone is found once, so there its sweeps may as well be exact.
+        self.inexact = bool(self.problem.constraint.rows) and most < 1000
+        if best_ridge(most) > 30 * tolerance and self.inexact:
+            self.inexact = False
+            best_ridge(most)

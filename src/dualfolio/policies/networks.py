@@ -33,6 +33,8 @@ class Network(nn.Module):
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for layer, (fan_in, fan_out) in enumerate(itertools.pairwise(sizes)):
             reach = (0.0 if layer == 2 else (3 / max(fan_in, 1)) ** 0.5) if recipe.scaled else 0.1
+            if recipe.scaled and not (inputs or layer):  # A function of time alone may need to turn sharply.
+                reach *= 6
             self.weights.append(torch.empty(copies, fan_in, fan_out, dtype=torch.float32).uniform_(-reach, reach))
             self.biases.append(torch.empty(copies, 1, fan_out, dtype=torch.float32).uniform_(-reach, reach))
         self.layers = list(zip(self.weights, self.biases, strict=True))
@@ -94,3 +96,15 @@ class Network(nn.Module):
             self.mean.lerp_(mean.detach().mT, momentum)
             self.variance.lerp_(inverse_deviation.detach().mT ** -2 - 1e-12, momentum)
         return scores.mT
+
+
+class WideNetwork(Network):
+    """For more inputs than a hidden layer can pass on: it adds a linear map of them, whose size the network gives."""
+
+    def __init__(self, inputs: int, outputs: int, recipe: Recipe, time_features: TimeFeatures, steps: int) -> None:
+        super().__init__(inputs, outputs + 1, recipe, time_features, steps)
+        self.direct = nn.Parameter(torch.zeros(inputs, outputs, dtype=torch.float32))
+
+    def forward(self, t: Tensor, features: Tensor, step: int | None = None) -> Tensor:
+        output, share = super().forward(t, features, step), features.shape[-1] ** -0.5
+        return (output[..., 1:] + (1 + output[..., :1]) * (features.float() @ self.direct)) * share

@@ -1,4 +1,4 @@
-"""Optimise E g(X_T), where dX = b(t, X, a) dt + Σ(t, X, a) dW and the control a lies in a convex set."""
+"""Optimise E[g(X_T) + ∫ f dt], where dX = b(t, X, a) dt + Σ(t, X, a) dW and the control a lies in a convex set."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,12 +8,14 @@ from torch import Tensor
 
 from dualfolio.constraints import Constraint, Unconstrained
 from dualfolio.errors import InputError
+from dualfolio.markets import Diagonal
 from dualfolio.problems.portfolio import time_grid
 from dualfolio.support import checks
 from dualfolio.support.matrices import apply, hamiltonian
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import Movable, as_tensor, constant
 
+MOST_DENSE_STATES = 8
 Stepper = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
@@ -53,6 +55,11 @@ class ControlProblem(Movable):
 
     first_observed = 0
     """The networks ignore the coordinates before this one: the value less the gain doesn't depend on them."""
+    is_wide = False
+    """Whether Σ is diagonal and the states are many.
+
+    Σ and Γ are then kept as their diagonals, which is all that F needs.
+    """
     is_distorted = False
     """Whether the objective is E worth(g(X_T)) for a `worth` other than the identity."""
 
@@ -78,13 +85,17 @@ class ControlProblem(Movable):
         """b: (..., states)."""
         raise NotImplementedError
 
-    def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """Σ: (..., states, noise)."""
+    def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor | Diagonal:
+        """Σ: (..., states, noise), or a `Diagonal` if each state has a noise of its own."""
         raise NotImplementedError
 
     def gain(self, x: Tensor) -> Tensor:
         """g: (...,)."""
         raise NotImplementedError
+
+    def running_gain(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        """Optional: f, a rate that is added to the objective until the horizon: (...,)."""
+        return x.new_zeros(())
 
     def hamiltonian_gradient(self, t: Tensor, x: Tensor, a: Tensor, z: Tensor, q: Tensor) -> Tensor:
         """Optional: D_x H for H = b·z + tr(Σᵀq), (..., states). Without it, automatic differentiation is used."""
@@ -95,12 +106,23 @@ class ControlProblem(Movable):
     def check_shapes(self) -> None:
         x, t = self.initial_state.expand(2, 3, -1), time_grid(self.horizon, 1, self.initial_state)
         a = self.control_set.project(x.new_zeros(2, 3, self.controls))
+        diffusion = self.diffusion(t, x, a)
+        is_diagonal = isinstance(diffusion, Diagonal)
+        if is_diagonal and self.noise != self.states:
+            raise InputError(f"A Diagonal diffusion needs noise={self.states}, one for each state")
+        own_gradient = type(self).hamiltonian_gradient is not ControlProblem.hamiltonian_gradient
+        self.is_wide = is_diagonal and self.states > MOST_DENSE_STATES and not own_gradient
         for name, value, shape in (
             ("drift", self.drift(t, x, a), (self.states,)),
-            ("diffusion", self.diffusion(t, x, a), (self.states, self.noise)),
+            ("diffusion", diffusion.scale, (self.states,))
+            if isinstance(diffusion, Diagonal)
+            else ("diffusion", diffusion, (self.states, self.noise)),
+            ("running_gain", self.running_gain(t, x, a), ()),
             ("gain", self.gain(x), ()),
         ):
-            if tuple(value.shape) not in ((2, 3, *shape), (2, 1, *shape), shape) or not value.isfinite().all():
+            value = torch.as_tensor(value)
+            allowed = (2, 3, *shape), (2, 1, *shape), shape, *([()] if name == "diffusion" and is_diagonal else [])
+            if tuple(value.shape) not in allowed or not value.isfinite().all():
                 raise InputError(
                     f"{name} must be finite, with shape (steps, paths) + {shape}, not {tuple(value.shape)}"
                 )
@@ -109,9 +131,28 @@ class ControlProblem(Movable):
         return self.initial_state
 
     def motion(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
-        """b and Σ, at their full shapes."""
+        """b and Σ, at their full shapes. If `is_wide`, Σ is its diagonal."""
         a = a.expand(*x.shape[:-1], -1)
-        return self.drift(t, x, a).expand(x.shape), self.diffusion(t, x, a).expand(*x.shape, self.noise)
+        drift, diffusion = self.drift(t, x, a).expand(x.shape), self.diffusion(t, x, a)
+        if not isinstance(diffusion, Diagonal):
+            return drift, diffusion.expand(*x.shape, self.noise)
+        scale = torch.as_tensor(diffusion.scale, dtype=x.dtype, device=x.device).expand(x.shape)
+        return drift, scale if self.is_wide else torch.diag_embed(scale)
+
+    @property
+    def has_running_gain(self) -> bool:
+        return type(self).running_gain is not ControlProblem.running_gain
+
+    def flow(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        """f, at its full shape: (..., 1)."""
+        return self.running_gain(t, x, a.expand(*x.shape[:-1], -1)).expand(x.shape[:-1])[..., None]
+
+    def flow_and_slope(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+        """f and D_x f."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            flow = self.flow(t, x, a.detach())
+        return flow.detach(), pull_back(flow, x, torch.ones_like(flow))
 
     def step(self, t: Tensor, dt: float, x: Tensor, a: Tensor, shock: Tensor, tilt: bool) -> tuple[Tensor, Tensor]:
         """The next state, and the ΔW that led there: `shock`, plus a drift if a distorted problem is tilted."""
@@ -138,16 +179,16 @@ class ControlProblem(Movable):
         return *values, lambda z: pull_back(drift, x, z), lambda q: pull_back(diffusion, x, q)
 
     def gain_derivatives(self, x: Tensor, second: bool = True) -> tuple[Tensor, Tensor, Tensor]:
-        """g (..., 1), Dg (..., states) and D²g (..., states, states), which is zero unless `second`."""
+        """g (..., 1), Dg (..., states) and D²g (..., states, states), which is zero if `is_wide` or not `second`."""
         tracked = x.requires_grad
         with torch.enable_grad():
             x = x if tracked else x.detach().requires_grad_()
             gain = self.gain(x)
             slope = torch.autograd.grad(gain.sum(), x, create_graph=True)[0]
-            units = torch.eye(self.states, dtype=x.dtype, device=x.device)
+            units = torch.eye(0 if self.is_wide else self.states, dtype=x.dtype, device=x.device)
             rows = [pull_back(slope, x, unit.expand(x.shape)) if second else 0 * unit for unit in units]
         gain, slope = (gain, slope) if tracked else (gain.detach(), slope.detach())
-        return gain[..., None], slope, torch.stack(rows, -2)
+        return gain[..., None], slope, torch.stack(rows, -2) if rows else slope.new_zeros(())
 
     def worth(self, value: Tensor) -> Tensor:
         """φ: increasing. The solver's V is φ⁻¹ of the value function."""
@@ -183,10 +224,12 @@ class ControlProblem(Movable):
         shocks = Noise(0, Stream.SCALING).increments(steps, 128, self.noise, dt)
         for t, shock in zip(time_grid(self.horizon, steps, x).split(1), shocks.split(1), strict=False):
             a = self.admit(t, x, self.guess(t, x))
-            rates.append(hamiltonian(*self.motion(t, x, a), *self.gain_derivatives(x)[1:]))
+            rates.append(self.flow(t, x, a) + hamiltonian(*self.motion(t, x, a), *self.gain_derivatives(x)[1:]))
             x = self.step(t, dt, x, a, shock, tilt=False)[0]
             states.append(x)
         visited, rate = torch.cat(states).flatten(0, 1), torch.cat(rates)
+        if self.is_wide:  # Without D²g, the gain's own change stands in for its drift.
+            rate = rate.mean(0) + ((self.gain(x) - self.gain(self.initial_state)) / self.horizon)[0, :, None]
         spread = visited.std(0) + 0.3 * self.initial_state[0, 0].abs()
         rate_spread = rate.std() + rate.mean().abs() + 0.2 * self.gain(x).square().mean().sqrt() / self.horizon
         return Scales(

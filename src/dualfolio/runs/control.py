@@ -6,22 +6,43 @@ from typing import Any
 import numpy as np
 import torch
 
+from dualfolio.certificate.sample import RunningMean, paired
 from dualfolio.methods.bsde import Bsde
 from dualfolio.problems.control import ControlProblem
+from dualfolio.problems.portfolio import time_grid
 from dualfolio.problems.settings import Settings
 from dualfolio.runs.training import TrainingMonitor, train
 from dualfolio.simulation.schedule import TrainingSchedule, cold_iterations, default_steps
 from dualfolio.support.environment import solver_environment
-from dualfolio.support.noise import seeded
+from dualfolio.support.noise import Noise, Stream, seeded
 from dualfolio.support.parts import as_tensor
 from dualfolio.support.signals import as_python_would
 
 
+@torch.no_grad()
+def simulate_value(method: Bsde) -> dict[str, float]:
+    problem, steps, running = method.control, 4 * method.schedule.steps, RunningMean()
+    dt, noise = problem.horizon / steps, Noise(method.settings.seed, Stream.CERTIFICATE)
+    paths = 2 * max(64, min(2048, 2**17 // (problem.states * (1 if problem.is_wide else problem.noise))))
+    for _ in range(max(2, 16_384 // paths)):
+        x, total = problem.origin().expand(1, paths, -1), problem.origin().new_zeros(())
+        for t in time_grid(problem.horizon, steps, x)[:-1].split(1):
+            control = method.controller(t, x)[2]
+            total = total + dt * problem.flow(t, x, control)[..., 0]
+            x = problem.step(t, dt, x, control, noise.increments(1, paths, problem.noise, dt), tilt=False)[0]
+        running.add(paired(total + problem.gain(x))[0])
+    return {"mean": running.mean, "stderr": running.stderr}
+
+
 class ControlSolution:
-    """`value` is the 2BSDE's V₀. It carries the grid's bias, and comes with no interval."""
+    """`value` is the 2BSDE's V₀. It carries the grid's bias, and comes with no interval.
+
+    `policy_value` is the {mean, stderr} of the objective under the learned control, on fresh paths and a finer grid.
+    """
 
     def __init__(self, method: Bsde) -> None:
         self._method, self.value = method, float(method.initial_value())
+        self.policy_value = simulate_value(method)
 
     @torch.no_grad()
     def control(self, t: float, state: Any) -> np.ndarray:
@@ -50,9 +71,13 @@ def solve_control(
     with solver_environment(settings.trainer.threads, problem):
         problem.check_shapes()
         steps = settings.steps or default_steps(settings, problem.horizon, problem.speed())
-        width = problem.states * max(problem.states, problem.noise)
-        schedule = TrainingSchedule.of(settings, steps, cold_iterations(settings.recipe), width)
+        recipe = settings.recipe
+        problem.is_wide &= recipe.scaled and not (recipe.shooting or recipe.per_step)
+        width = problem.states * (1 if problem.is_wide else max(problem.states, problem.noise))
+        schedule = TrainingSchedule.of(
+            settings, steps, cold_iterations(recipe, 300 if problem.is_wide else 1000), width
+        )
         with seeded(settings.seed):
             method = Bsde(problem, settings, schedule)
         train(TrainingMonitor(method, None, progress=progress))
-    return ControlSolution(method)
+        return ControlSolution(method)

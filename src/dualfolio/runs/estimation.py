@@ -31,6 +31,7 @@ def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) 
     t, aversion = sample.t[:1], problem.utility.risk_aversion(sample.wealth)
     _, excess, volatility = fitted.coefficients(t, state)
     myopic = Myopic(problem)
+    myopic.inexact = scaler.myopic.inexact
     myopic.sweeps, myopic.ridge = min(2 * scaler.myopic.sweeps, MOST_SWEEPS), scaler.myopic.ridge
 
     def growth(believed: Market) -> Tensor:

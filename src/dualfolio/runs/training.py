@@ -122,7 +122,8 @@ class TrainingMonitor(Callback):
             return {"value": value}
         tolerance = settings.tolerance_bp or 1.0
         self.finished |= method.stops_early and not settings.iterations and gap_bp < CLOSED_GAP_BP * min(1, tolerance)
-        self.finished |= decides and gap_bp < tolerance / 3
+        # The certificate's sampling error grows as the root of the gap, so a tight tolerance needs a far smaller gap.
+        self.finished |= decides and gap_bp < tolerance * min(1 / 3, 5 * tolerance)
         self.bar.set_postfix_str(f"gap {gap_bp:.2g} bp")
         return {"value": value, "gap_bp": gap_bp}
 

@@ -36,7 +36,7 @@ from dualfolio.support import checks, storage
 from dualfolio.support.environment import solver_environment
 from dualfolio.support.parts import as_tensor
 
-WARM_SHARE = 0.3
+WARM_SHARE = 1 / 6
 """Of the usual iterations, for a solve that starts from the last."""
 
 

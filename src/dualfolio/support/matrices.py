@@ -1,7 +1,7 @@
 """Products of one small matrix for each step and path: (steps, paths, rows, columns).
 
 With one or two columns, torch's batched product is slow. Sums of outer products are several times faster, provided
-that paths, not columns, are adjacent in memory.
+that paths, not columns, are adjacent in memory. A diagonal matrix may be given as its diagonal: (steps, paths, rows).
 """
 
 from typing import Any
@@ -22,6 +22,8 @@ def paths_innermost(matrix: Tensor) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
+    if right.ndim == 3:
+        return left * right
     if left.shape[-1] > SMALL:
         return left @ right
     columns, rows = (
@@ -33,7 +35,7 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     """matrix @ vector, for a vector (steps, paths, columns)."""
-    return product(matrix, vector.unsqueeze(-1)).squeeze(-1)
+    return matrix * vector if matrix.ndim == 3 else product(matrix, vector.unsqueeze(-1)).squeeze(-1)
 
 
 def hamiltonian(drift: Tensor, diffusion: Tensor, z: Tensor, gamma: Tensor) -> Tensor:
@@ -43,7 +45,7 @@ def hamiltonian(drift: Tensor, diffusion: Tensor, z: Tensor, gamma: Tensor) -> T
 
 def trace(left: Tensor, right: Tensor) -> Tensor:
     """tr(leftᵀ right): (..., 1)."""
-    return (right * left).sum((-2, -1)).unsqueeze(-1)
+    return dot(left, right) if left.ndim == 3 else (right * left).sum((-2, -1)).unsqueeze(-1)
 
 
 def recur(start: Tensor, forcing: Tensor, transitions: Tensor) -> Tensor:
