@@ -1,6 +1,7 @@
 """Speed and memory, as ratios measured side by side. Run it on an idle Linux machine.
 
-Usage: .venv/bin/python scripts/benchmark.py [iteration] [accuracy] [command] [scaling] [assets] [files] [hard] [control]
+Usage: .venv/bin/python scripts/benchmark.py [SECTION ...]
+Sections: [iteration] [accuracy] [command] [scaling] [assets] [files] [hard] [control]
     [dated] [many_stocks] [dates] [band] [cvxportfolio] [hark] [savers]
 """
 
@@ -257,9 +258,11 @@ class Hundred(df.ControlProblem):
 def control() -> None:
     table("Control in 100 dimensions", "import lightning, s", "whole run, s", "ratio", "peak MB", "policy_value", "V₀")
     with tempfile.NamedTemporaryFile("r") as file:
-        code = f"""import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import benchmark as b
+        code = f"""import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})
+import benchmark as b
 s = b.df.solve_control(b.Hundred())
-print("{{mean:.4f}} ± {{stderr:.4f}}".format(**s.policy_value), "|", round(s.value, 4), file=open({file.name!r}, "w"))"""
+found = "{{mean:.4f}} ± {{stderr:.4f}}".format(**s.policy_value)
+print(found, "|", round(s.value, 4), file=open({file.name!r}, "w"))"""
         unit, (elapsed, peak) = (
             process(sys.executable, "-c", "import lightning")[0],
             process(sys.executable, "-c", code),

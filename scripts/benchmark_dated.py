@@ -106,7 +106,7 @@ def band() -> None:
 
 @torch.no_grad()
 def loss_against_bound(solution, decide, paths: int, seed: int) -> tuple[float, float, float]:
-    """In bp a year, a rule's gap to the solution's dual on common paths, its standard error, and its seconds a decision."""
+    """A rule's gap to the solution's dual in bp a year, its standard error, and a decision's time."""
     problem, utility, noise = solution.problem, solution.problem.utility, Noise(seed, Stream.DISPLAY)
     simulator, now, dual, elapsed = (
         DatedSimulator(problem, solution.policy, first_date(problem, paths)),

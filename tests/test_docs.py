@@ -1,7 +1,5 @@
 import re
 import shlex
-import subprocess
-import sys
 
 import pytest
 from helpers import ROOT
@@ -9,19 +7,30 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "python.md"])
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param("../README.md", marks=pytest.mark.slow),
+        "tutorial.md",
+        "python.md",
+        pytest.param("retirement.md", marks=pytest.mark.slow),
+    ],
+)
+def test_the_examples_run(page, tmp_path, command):
     (tmp_path / "src").symlink_to(ROOT / "src")
     blocks, names = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S), {}
-    assert len(blocks) > 2
+    assert len(blocks) > 1
     for language, code in blocks:
         if language == "python":
             exec(code, names)
         else:
-            program, *words = shlex.split(code.replace("\\\n", " "))
-            assert program == "scripts/run"
-            subprocess.run([sys.executable, ROOT / "train.py", *words], check=True)
+            for line in code.replace("\\\n", " ").replace("scripts/test", "#").splitlines():
+                if not (words := shlex.split(line, comments=True)):
+                    continue
+                program, *words = words
+                brief = ["iterations=3", "certificate.paths=512"] * ("trading=dated" in words)
+                assert program == "scripts/run"
+                assert command(*words, *brief)[0] == 0
 
 
 def test_every_link_leads_somewhere():

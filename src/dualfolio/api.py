@@ -78,7 +78,7 @@ def backtest(
     The other arguments are those of `solve`. By default it trades on dates, with no costs, on the simplex.
     """
     flows = {key: settings.pop(key, None) for key in ("income", "spending")}
-    parts = {"market": market, "utility": utility or Power(), "constraint": constraint or Simplex()}
+    parts: dict[str, Any] = {"market": market, "utility": utility or Power(), "constraint": constraint or Simplex()}
     problem = pose(trading or Dated(), **flows, **parts, horizon=horizon, x0=x0)
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
     plan = walk_forward.Plan(problem, start, refit_years, window_years)

@@ -45,7 +45,10 @@ def variate_terms(problem: DatedProblem, scaler: StateScaler, period: Period, no
         noise[..., : market.noise] @ torch.nn.functional.normalize(market.mixing[:4], dim=1).T,
         noise[..., market.noise :],
     )
-    spanned, stretch = noise @ workings.law.basis, workings.law.factor - torch.eye(workings.law.basis.shape[1])
+    spanned, stretch = (
+        noise @ workings.law.basis,
+        workings.law.factor - torch.eye(workings.law.basis.shape[1], device=noise.device),
+    )
     shocks = [
         *(share * own, tilted, others, others.square() - 1),
         share * dot(weights, volatility.times(traded).square() - volatility.variances),
@@ -109,7 +112,7 @@ class DatedSampler:
         if problem.spending:
             wealth, log_price = wealth / problem.dt, log_price - problem.log_weights[:, None]
         totals = (dual.constraint_loss, dual.trading_loss, dual.income, dual.budget) if dual else (nothing,) * 4
-        return DatedPaths(wealth, log_price, log_ratio, *(total.flatten() for total in totals), sums.flatten(0, 1).T)
+        return DatedPaths._make([wealth, log_price, log_ratio, *map(torch.flatten, totals), sums.flatten(0, 1).T])
 
     def total(self, paths: DatedPaths, terms: Tensor) -> Tensor:
         """The sum of `terms` over the dates, as in the objective: (1, paths)."""

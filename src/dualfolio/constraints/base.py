@@ -37,7 +37,7 @@ class Constraint(Part):
         return self.project
 
     def approach(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """A cheap step toward `project`, for a solver that calls it often and hands its `multipliers` (..., rows) back."""
+        """A cheap step toward `project`, for a solver that repeats it and hands `multipliers` (..., rows) back."""
         return self.project(point), multipliers
 
     def nearest(self, point: Tensor, metric: Tensor) -> Tensor:

@@ -53,7 +53,9 @@ class Panel:
 
     def as_json(self) -> dict[str, Any]:
         arrays = {
-            key: np.where(np.isnan(x), None, x).tolist() for key, x in vars(self).items() if isinstance(x, np.ndarray)
+            key: np.where(np.isnan(x), np.array(None), x).tolist()
+            for key, x in vars(self).items()
+            if isinstance(x, np.ndarray)
         }
         return {**vars(self), **arrays, "dates": [date.isoformat() for date in self.dates]}
 

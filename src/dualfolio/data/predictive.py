@@ -141,7 +141,11 @@ def fit_predictive(
         )
         notes.append("These returns are synthetic. Set market.path to use your own.")
     options = Options(columns, start, end, periods_per_year, returns, day_first, decimal, sheet, table, field)
-    shares = {"shrinkage": shrinkage, "drift_shrinkage": drift_shrinkage, "slope_shrinkage": slope_shrinkage}
+    shares: dict[str, Any] = {
+        "shrinkage": shrinkage,
+        "drift_shrinkage": drift_shrinkage,
+        "slope_shrinkage": slope_shrinkage,
+    }
     shares, rate = {key: share_or_auto(f"market.{key}", value) for key, value in shares.items()}, read_rate(rate, notes)
     lag = checks.integer("market.predictor_lag", predictor_lag, 0, 10_000)
     panel, latest = read_panel(path, options, predictors, predictors_path, lag, rate_column, notes)

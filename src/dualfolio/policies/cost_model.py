@@ -103,7 +103,7 @@ class CostModel(nn.Module):
     def position_features(
         self, own: Tensor, weights: Tensor, premium: Tensor, ahead: Tensor, binding: Tensor
     ) -> Tensor:
-        """`premium` is this date's before clipping, `ahead` the linear model's next one, and `binding` the budget's price."""
+        """`premium` is today's, unclipped; `ahead` is the linear model's next one; `binding` is the budget's price."""
         premium, ahead = (premium / self.cost).clamp(-3, 3), (ahead / self.cost).clamp(-3, 3)
         columns = ahead, premium, premium.clamp(-1, 1), 3 * weights.sqrt() - 1, (weights / self.width).clamp(max=2)
         totals = 3 * weights.sum(-1, keepdim=True) - 2, torch.asinh(binding / self.cost)

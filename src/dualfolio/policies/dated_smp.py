@@ -1,4 +1,4 @@
-"""The maximum principle on dates: spending, the trade and the dual control all follow from a model of marginal value."""
+"""The maximum principle on dates: spending, the trade and the dual all follow from a model of marginal value."""
 
 import math
 from typing import NamedTuple
@@ -73,7 +73,7 @@ class DatedSmpPolicy(DatedPolicy):
 
     def forward(self, now: DateState, spending: Tensor | None = None) -> Orders:
         """If `spending` is given, the weights are the best for what it leaves."""
-        problem, dt, (rate, excess, volatility) = self.problem, self.problem.dt, now.market
+        problem, dt, (_, excess, volatility) = self.problem, self.problem.dt, now.market
         inputs, assets = self.value.observe(now), problem.market.assets
         forecast = self.value(inputs)
         if spending is None:
@@ -100,7 +100,7 @@ class DatedSmpPolicy(DatedPolicy):
             + volatility.times(hedge[..., :assets]) / math.sqrt(dt)
         )
         if self.costs is None:
-            instant = StepState(now.t, dt, now.wealth, now.state, now.market._make((rate, excess, volatility)))
+            instant = StepState(now.t, dt, now.wealth, now.state, now.market._replace(excess=excess))
             unprojected, scale, _ = self.scaler.myopic.best_response(instant, aversion)
             weights, position = problem.constraint.nearest(unprojected, scale), None
             optimum = Optimum(weights, unprojected, scale * dt)

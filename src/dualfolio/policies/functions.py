@@ -18,7 +18,8 @@ from dualfolio.support.parts import as_tensor
 class WeightFunction(nn.Module):
     """Weights (rows, assets) from t (rows,), wealth (rows,) and state (rows, factors), all float64."""
 
-    inputs, outputs = ("t", "wealth", "state"), ("weights",)
+    inputs: tuple[str, ...] = ("t", "wealth", "state")
+    outputs: tuple[str, ...] = ("weights",)
 
     def __init__(self, problem: Problem, policy: nn.Module) -> None:
         super().__init__()
@@ -94,8 +95,8 @@ class DatedFunction(WeightFunction):
 
     def __init__(self, problem: DatedProblem, policy: nn.Module) -> None:
         super().__init__(problem, policy)
-        self.inputs += ("holdings",) * problem.has_costs + ("income",) * (problem.income is not None)  # type: ignore[assignment]
-        self.outputs += ("spending",) * (problem.spending is not None)  # type: ignore[assignment]
+        self.inputs += ("holdings",) * problem.has_costs + ("income",) * (problem.income is not None)
+        self.outputs += ("spending",) * (problem.spending is not None)
 
     def trade(self, t: Tensor, wealth: Tensor, state: Tensor, *further: Tensor) -> Trade:
         problem, wealth, given = self.problem, wealth[:, None, None], dict(zip(self.inputs[3:], further, strict=True))

@@ -1,4 +1,4 @@
-"""The network that every policy on dates rests on: today's marginal value, and how it will move with the next shocks."""
+"""The network behind every policy on dates: today's marginal value, and how it will move with the next shocks."""
 
 import dataclasses
 import math

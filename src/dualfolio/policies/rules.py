@@ -65,13 +65,14 @@ class Strategy(Policy):
 
     def forward(self, step_state: StepState) -> RawControls:
         assets = self.problem.market.assets
-        weights = ask("The strategy", self.rule, step_state, assets) if self.uses_wealth else self.rule[None, None]
+        weights = ask("The strategy", self.rule, step_state, assets) if callable(self.rule) else self.rule[None, None]
         self.within_limits &= keeps_to(self.limited, weights)
         return RawControls(weights, None)
 
 
 Rule = Callable[[DateState, Orders], Tensor]
-"""Weights or spending, given the date and what the solution would do on it."""
+"""Weights, given the date and what the solution would do on it."""
+SpendingRule = Callable[[DateState], Tensor]
 
 
 class DatedRule(DatedPolicy):
@@ -82,13 +83,15 @@ class DatedRule(DatedPolicy):
 
     has_dual = False
 
-    def __init__(self, guide: DatedSmpPolicy, weights: Rule | None = None, spending: Rule | None = None) -> None:
+    def __init__(
+        self, guide: DatedSmpPolicy, weights: Rule | None = None, spending: SpendingRule | None = None
+    ) -> None:
         super().__init__()
         self.problem, self.guide, self.weights, self.spending = guide.problem, guide, weights, spending
         self.limits, self.within_limits = Simplex(), True
 
     def forward(self, now: DateState) -> Orders:
-        spending = None if self.spending is None else self.spending(now, None)  # type: ignore[arg-type]
+        spending = None if self.spending is None else self.spending(now)
         orders = self.guide(now, spending)
         if self.weights is None:
             return orders
@@ -120,7 +123,7 @@ def dated_strategy(problem: DatedProblem, guide: DatedSmpPolicy, strategy: Any, 
             else chosen
         )
 
-    def spend(now: DateState, _: Orders) -> Tensor:
+    def spend(now: DateState) -> Tensor:
         rate = ask("The spending rule", spending, now, 1, **extras(now)) if steady is None else steady + 0 * now.wealth
         return (rate * problem.dt).clamp(min=0).minimum(spendable(problem, now))
 
@@ -168,7 +171,7 @@ def cost_rules(guide: DatedSmpPolicy) -> dict[str, Rule]:
 
 def saver_rules(guide: DatedSmpPolicy, mix: Tensor) -> dict[str, Rule]:
     """`mix` shares the stocks' part among them. Spending is the solution's."""
-    age = guide.problem.spending and guide.problem.spending.age
+    age = guide.problem.spending.age if guide.problem.spending else None
     rules: dict[str, Rule] = {"60/40": lambda *_: 0.6 * mix}
     if age is not None:
         rules["(100 − age)% in stocks"] = lambda now, _: (1 - (age + now.t) / 100).clamp(0, 1) * mix

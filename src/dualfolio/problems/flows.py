@@ -98,7 +98,7 @@ class Spending(Part):
 
     def describe(self) -> dict[str, Any]:
         """A life table is stored as it was read."""
-        table = self.deaths and {str(age): probability for age, probability in self.deaths.items()}
+        table = None if self.deaths is None else {str(age): chance for age, chance in self.deaths.items()}
         return {**super().describe(), "life_table": table, "column": None}
 
     def log_survival(self, times: np.ndarray) -> np.ndarray:

@@ -36,12 +36,12 @@ def cubic(table: np.ndarray, at: np.ndarray) -> np.ndarray:
     return a + x * ((b - a) + (x - 1) * ((c - 2 * b + a) / 2 + (x - 2) * (d - 3 * c + 3 * b - a) / 6))
 
 
-def peak(table: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Where each concave row is highest within [low, high]: (rows, 1)."""
+def peak(table: np.ndarray) -> np.ndarray:
+    """Where each concave row is highest, on [0, 1]: (rows, 1)."""
     last = table.shape[-1] - 1
     best = np.clip(table.argmax(-1, keepdims=True), 1, last - 1)
     before, top, after = (np.take_along_axis(table, best + i, -1) for i in (-1, 0, 1))
-    return np.clip((best + (after - before) / (2 * np.maximum(2 * top - before - after, 1e-300))) / last, low, high)
+    return np.clip((best + (after - before) / (2 * np.maximum(2 * top - before - after, 1e-300))) / last, 0, 1)
 
 
 def factor_grid(problem: DatedProblem, count: int) -> np.ndarray:
@@ -56,25 +56,31 @@ def factor_grid(problem: DatedProblem, count: int) -> np.ndarray:
 
 def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> float | None:
     """v at the start, for U = xᵖ/p and a weight between `low` and `high`. None if it would take too long."""
-    market, dt, cost = problem.market, problem.dt, float(problem.cost)
-    grid = factor_grid(problem, 161 if cost else 241) if market.factors else np.zeros(1)
-    shares = np.linspace(0, 1, (65 if market.factors else 801) if cost else (31 if market.factors else 401))
-    (own, own_weights), (other, other_weights) = (
-        normal_nodes(27 if market.factors else 81),
-        normal_nodes(41),
-    )
+    market, dt, cost, span = problem.market, problem.dt, float(problem.cost), max(high - low, 1e-12)
+    # A limit that prices can push a holding across puts a kink in the value, which takes more nodes.
+    kinked = bool(cost) and (low > 0 or high < 1)
+    grid = factor_grid(problem, 161 if cost else 301) if market.factors else np.zeros(1)
+    shares = low + span * np.linspace(0, 1, 601 if not market.factors else max(21, round((65 if cost else 31) * span)))
+    own, own_weights = normal_nodes((161 if kinked else 27) if market.factors else (641 if kinked else 81))
+    other, other_weights = normal_nodes(41)
     if problem.steps * len(grid) * len(shares) * len(own) > MOST_WORK:
         return None
+
+    def before_trade(table: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """v for any holding, from its values between the limits. Beyond those, the first trade goes back to them."""
+        inside = held.clip(low, high)
+        signed = cost * np.sign(inside - held)
+        return cubic(table, (inside - low) / span) + np.log((1 + signed * held) / (1 + signed * inside))
+
     state = torch.tensor(grid).view(1, -1, 1)[..., : market.factors]
-    shocks = torch.tensor(np.outer(own, [dt**0.5, 0]))[:, None]
-    value = np.zeros((len(grid), len(shares) if cost else 1))
-    for t in problem.times(problem.steps)[:-1].flip(0).split(1):
-        rate, excess, volatility = market.coefficients(t, state)
-        rate, excess, variance = (
-            np.asarray(x, dtype=float).reshape(-1, 1, 1) for x in (rate, excess, volatility.variances)
-        )
+    shocks, value = (
+        torch.tensor(np.outer(own, [dt**0.5, 0]))[:, None],
+        np.zeros((len(grid), len(shares) if cost else 1)),
+    )
+    for date, t in reversed(list(enumerate(problem.times(problem.steps)[:-1].split(1)))):
+        now, later = market.coefficients(t, state), value[:, None]
+        rate, excess, variance = (np.reshape(np.asarray(x), (-1, 1, 1)) for x in (*now[:2], now.volatility.variances))
         ratio = np.exp((excess - variance / 2) * dt + np.sqrt(variance * dt) * own[:, None])
-        later = value[:, None]
         if market.factors:
             # The factor's own shock has a constant size, so it is averaged out first, on the grid.
             reached = market.step(t, dt, state, shocks)[..., 0].T.numpy().clip(grid[0], grid[-1])
@@ -82,12 +88,12 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
             around = CubicSpline(grid, value)((grid[:, None] + spread * other).clip(grid[0], grid[-1]))
             later = CubicSpline(grid, certain(around, other_weights, power, 1))(reached)
         growth = 1 + shares * (ratio - 1)
-        if cost:
-            later = cubic(later, shares * ratio / growth)
+        if cost and date < problem.steps - 1:
+            later = before_trade(later, shares * ratio / growth)
         after = certain(rate * dt + np.log(growth) + later, own_weights, power, 1)
         held = shares[None] if cost else np.zeros((1, 1))
-        chosen = np.clip(held, *(peak(after - np.log1p(sign * cost * shares), low, high) for sign in (1, -1)))
+        chosen = np.clip(held, *(low + span * peak(after - np.log1p(sign * cost * shares)) for sign in (1, -1)))
         signed = cost * np.sign(chosen - held)
-        value = cubic(after, chosen) + np.log1p(signed * held) - np.log1p(signed * chosen)
-    now = CubicSpline(grid, value)(float(market.initial_state)) if market.factors else value[0]
-    return float(cubic(now, problem.holdings.numpy()[0, 0])[0] if cost else now[0])
+        value = cubic(after, (chosen - low) / span) + np.log1p(signed * held) - np.log1p(signed * chosen)
+    first = CubicSpline(grid, value)(float(market.initial_state)) if market.factors else value[0]
+    return float(before_trade(first, problem.holdings.numpy()[0, 0])[0] if cost else first[0])

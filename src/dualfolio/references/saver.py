@@ -5,14 +5,15 @@ cash. Spending comes from Carroll's endogenous grid: choose what is saved, and a
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicSpline
 
 from dualfolio.problems.dated import DatedProblem
 from dualfolio.references.induction import certain
 
-POINTS = 300
+POINTS = 400
 MOST_DATES = 130
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -24,8 +25,14 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def through(x: np.ndarray, y: np.ndarray, smooth: bool = True) -> Function:
     """Interpolation, which goes on in a straight line."""
-    inner = PchipInterpolator(x, y) if smooth else lambda at: np.interp(at, x, y)
+    inner = CubicSpline(x, y) if smooth else lambda at: np.interp(at, x, y)
     return lambda at: inner(np.clip(at, x[0], x[-1])) + np.maximum(at - x[-1], 0) * (y[-1] - y[-2]) / (x[-1] - x[-2])
+
+
+def steady_amount(spending: Function, future: Function, share: float, power: float, cash: np.ndarray) -> np.ndarray:
+    """The worth of today's spending and the `future` of the rest, if today has this `share` of the weight."""
+    both = np.log([spending(cash), future(np.maximum(cash - spending(cash), 0))])
+    return np.exp(certain(both, np.array([share, 1 - share]), power, 0))
 
 
 def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: float) -> float | None:
@@ -46,11 +53,10 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
     dates = np.exp(problem.log_weights.numpy()) if problem.spending else np.eye(1, len(pay), len(pay) - 1)[0]
     later_weight = np.cumsum(dates[::-1])[::-1]
 
-    def spent(x: np.ndarray) -> np.ndarray:
-        """The amount whose marginal utility, at the weight of the dates that are left, is that of cash."""
-        return x
-
-    worth = spent
+    # As functions of cash: the amount whose marginal utility, at the weight of the dates left, is cash's; and the
+    # value.
+    spent: Function = np.positive
+    worth: Function = np.positive
     for date in range(problem.steps, 0, -1):
         shocked = float(problem.shocked[date])
         growth, income = np.exp(shocked * lasting), pay[date]
@@ -59,8 +65,10 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
             spent = through(saved, np.exp(certain(np.log(spent(total)), passing_weights, -aversion, 1)))
             worth, income = through(saved, np.exp(certain(np.log(worth(total)), passing_weights, power, 1))), 0.0
         least, most = np.full((POINTS, 1), low), np.full((POINTS, 1), high)
-        for _ in range(14):
+        for halvings in reversed(range(13)):
             share = (least + most) / 2
+            if not halvings:  # At a limit the value has a slope, so the share must be exactly there.
+                share = np.where(most == high, high, np.where(least == low, low, share))
             returns = cash + share * (stock - cash)
             reached = saved[:, None] * returns / growth + income
             logs = -aversion * np.log(growth * spent(reached))
@@ -74,17 +82,8 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
             continue
         now, left = dates[date - 1], later_weight[date - 1]
         wish = equivalent * (now / later_weight[date]) ** (1 / aversion)
-        spending = through(np.append(0, saved + wish), np.append(0, wish), smooth=False)
-
-        def spent(
-            x: np.ndarray, spending: Function = spending, scale: float = (left / now) ** (1 / aversion)
-        ) -> np.ndarray:
-            return spending(x) * scale
-
-        def worth(
-            x: np.ndarray, spending: Function = spending, future: Function = future, share: float = now / left
-        ) -> np.ndarray:
-            both = np.log([spending(x), future(np.maximum(x - spending(x), 0))])
-            return np.exp(certain(both, np.array([share, 1 - share]), power, 0))
+        knots, amounts = np.append(0, saved + wish), np.append(0, wish)
+        spent = through(knots, amounts * (left / now) ** (1 / aversion), smooth=False)
+        worth = partial(steady_amount, through(knots, amounts, smooth=False), future, now / left, power)
 
     return float(worth(np.array([problem.first_wealth / unit]))[0]) * unit / (dt if problem.spending else 1)

@@ -27,8 +27,9 @@ def standard_error(series: np.ndarray, lags: int) -> float:
 def performance(
     problem: DatedProblem, rows: list[list], final: list[float], end: str, promised: list[list[float]]
 ) -> dict[str, Any]:
-    """`rows` hold the date, the strategy, wealth, the cost and the amount traded. `promised` has a sure return and a gap for each fit.
+    """`rows` hold the date, the strategy, wealth, the cost and the amount traded.
 
+    `promised` has a sure return and a gap for each fit.
     The realised sure return is the certainty equivalent of one period's return on x0, as a rate a year.
     """
     count, dt, utility = len(STRATEGIES), problem.dt, problem.utility

@@ -42,7 +42,8 @@ def slices(rule: WeightFunction, projection: WealthProjection) -> Iterator[Slice
         yield Slice(name, name, levels, f"{when}.", {**then, "wealth": levels})
     for index, name in enumerate(problem.market.factor_names[:MOST_FACTORS]):
         states = np.tile(then["state"], (40, 1))
-        states[:, index] = np.linspace(*projection.state[max(middle, 1), [0, -1], index], 40)
+        least, *_, most = projection.state[max(middle, 1), :, index]
+        states[:, index] = np.linspace(least, most, 40)
         if np.ptp(states[:, index]):
             yield Slice(
                 name, name, states[:, index], f"{when}, over the middle 90% of its values.", {**then, "state": states}

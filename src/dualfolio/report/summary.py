@@ -111,7 +111,10 @@ def certificate(result: dict[str, Any]) -> list[tuple[str, str]]:
         interval = f"[{low:.{digits}g}, {high:.{digits}g}] holds the optimum with 99% confidence"
         lines.append(("Interval", f"{interval}; its width is {number(details['width_bp'])} {unit}"))
     if result["reference"] is not None:
-        place = "inside" if low <= result["reference"] <= (math.inf if high is None else high) else "OUTSIDE"
+        miss = (
+            max(low - result["reference"], 0 if high is None else result["reference"] - high) / result["value_per_bp"]
+        )
+        place = f"{number(miss)} {unit} OUTSIDE" if miss > 0 else "inside"
         lines.append(("Exact", f"{result['reference']:.{digits}g}, {place} the interval"))
     seconds, training = result["seconds"], result["training"]
     paths = f"{details['paths']:,} fresh paths on {details['steps'][-1]} steps in {seconds['evaluate']:.1f} s"

@@ -71,11 +71,10 @@ def solve_control(
     with solver_environment(settings.trainer.threads, problem):
         problem.check_shapes()
         steps = settings.steps or default_steps(settings, problem.horizon, problem.speed())
-        recipe = settings.recipe
-        problem.is_wide &= recipe.scaled and not (recipe.shooting or recipe.per_step)
+        problem.is_wide &= settings.recipe.scaled and not (settings.recipe.shooting or settings.recipe.per_step)
         width = problem.states * (1 if problem.is_wide else max(problem.states, problem.noise))
         schedule = TrainingSchedule.of(
-            settings, steps, cold_iterations(recipe, 300 if problem.is_wide else 1000), width
+            settings, steps, cold_iterations(settings.recipe, 300 if problem.is_wide else 1000), width
         )
         with seeded(settings.seed):
             method = Bsde(problem, settings, schedule)

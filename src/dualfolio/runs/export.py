@@ -6,6 +6,7 @@ import json
 import logging
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -16,7 +17,7 @@ from dualfolio.support import storage
 def export_policy(rule: WeightFunction, path: Path) -> None:
     problem, market, rows = rule.problem, rule.problem.market, torch.export.Dim("rows")
     example = tuple(column.clone() for column in rule.columns(problem.times(7).flatten()[:-1])[1])
-    shapes = torch.export.ShapesCollection()
+    shapes: Any = torch.export.ShapesCollection()
     for column in example:
         shapes[column] = {0: rows}
     about = {

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from torch import nn
 
 from dualfolio.policies.functions import WeightFunction
 from dualfolio.problems.portfolio import Problem
@@ -25,7 +24,7 @@ class Solution:
 
     result: dict[str, Any]
     problem: Problem = field(repr=False)
-    policy: nn.Module = field(repr=False)
+    policy: Any = field(repr=False)
     settings: Settings = field(repr=False)
     sample_processes: Callable[[int, int], dict[str, np.ndarray]] = field(repr=False)
 

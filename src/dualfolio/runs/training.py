@@ -124,7 +124,7 @@ class TrainingMonitor(Callback):
         self.finished |= method.stops_early and not settings.iterations and gap_bp < CLOSED_GAP_BP * min(1, tolerance)
         # The certificate's sampling error grows as the root of the gap, so a tight tolerance needs a far smaller gap.
         self.finished |= decides and gap_bp < tolerance * min(1 / 3, 5 * tolerance)
-        self.bar.set_postfix_str(f"gap {gap_bp:.2g} bp")
+        self.bar.set_postfix_str(f"gap {gap_bp:.2g} bp of {self.problem.unit}")
         return {"value": value, "gap_bp": gap_bp}
 
     def on_train_end(self, *_: Any) -> None:

@@ -214,7 +214,7 @@ def run(
     """Solve the problem itself, then walk forward. With a `folder`, each fit's end is saved, and can be resumed."""
     problem, ones = plan.problem, torch.ones(1, len(STRATEGIES), 1, dtype=torch.float64)
     description = {"choices": plan.choices, "source": plan.source.choices, "panel": plan.source.panel.as_json()}
-    saved = {
+    saved: dict[str, Any] = {
         "stocks": ones * problem.x0 * problem.holdings,
         "wealth": ones * problem.x0,
         "networks": None,

@@ -10,7 +10,7 @@ from dualfolio.constraints import Unconstrained
 from dualfolio.policies.base import Policy, RawControls, StepState, admissible_controls, portfolio
 from dualfolio.policies.dated import Trade
 from dualfolio.policies.dated_smp import DatedSmpPolicy
-from dualfolio.policies.rules import DatedRule, cost_rules, dated_strategy, myopic_weights, saver_rules
+from dualfolio.policies.rules import DatedRule, Rule, cost_rules, dated_strategy, myopic_weights, saver_rules
 from dualfolio.policies.scaling import StateScaler, scaler_of
 from dualfolio.problems.dated import DatedProblem
 from dualfolio.problems.portfolio import Problem
@@ -85,7 +85,8 @@ def continuous_rules(problem: Problem, policy: Policy, projection: WealthProject
 
 @torch.no_grad()
 def dated_rules(problem: DatedProblem, policy: DatedSmpPolicy, projection: WealthProjection) -> dict[str, Any]:
-    typical, rules = as_tensor(projection.weights.mean(0))[None, None], {}
+    typical = as_tensor(projection.weights.mean(0))[None, None]
+    rules: dict[str, Rule] = {}
     if problem.has_costs:
         rules |= cost_rules(policy)
     if problem.income or problem.spending:

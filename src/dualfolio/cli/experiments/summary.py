@@ -7,7 +7,7 @@ from dualfolio.cli.experiments.comparison import Row, fitted_orders, with_paper
 from dualfolio.report.tables import as_csv, markdown, markdown_text
 from dualfolio.support import storage
 
-OURS = ["value", "exact", "error_percent", "error_bp", "low", "high", "gap_bp", "seconds"]
+OURS = ["value", "exact", "error_percent", "error_bp", "low", "high", "gap_bp", "bp_of", "seconds"]
 OWN_FIGURES = ["method_value", "method_error_percent", "u_low", "u_high", "cash_error_percent"]
 PRINTED = [f"paper_{key}" for key in ("value", "low", "high", "error_percent", "error_bp", "seconds")]
 
@@ -24,6 +24,7 @@ def figures_of(result: dict[str, Any], cash: float | None) -> Row:
             for key in ("value", "error_bp", "gap_bp", "method_value", "u_low", "u_high", "value_per_bp")
         },
         "exact": exact,
+        **({"bp_of": result["unit"]} if result.get("spending") is not None else {}),
         "error_percent": error_percent(result["value"]),
         "low": low,
         "high": high,
