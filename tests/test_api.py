@@ -53,7 +53,9 @@ print(torch.export.load(sys.argv[1]).module()(*inputs).tolist())
 """
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "mandate")) for name in POLICIES]
+)
 def test_a_policy_survives_loading_and_runs_exported_without_the_package(tmp_path, name):
     *parts, options = POLICIES[name]
     solution = df.solve(*parts, horizon=0.5, folder=tmp_path, report=False, **BRIEF, **options)
@@ -125,6 +127,7 @@ class Capped(df.Constraint):
 """
 
 
+@pytest.mark.slow
 def test_own_parts_work_by_config_dir_and_from_python(command, tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine/own_parts.py").write_text(OWN_PARTS)

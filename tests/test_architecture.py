@@ -47,7 +47,9 @@ def test_solvers_never_name_a_market_utility_or_constraint(package):
     }
     assert "Heston" in names
     for path in (SOURCE / package).glob("*.py"):
-        assert not {name.rpartition(".")[2] for name in imports(path)} & (names - {"Unconstrained"}), path
+        # A user's strategy is valued as it is, in the widest set that its kind of trading allows.
+        widest = {"Unconstrained", "Simplex"} if path.name == "rules.py" else {"Unconstrained"}
+        assert not {name.rpartition(".")[2] for name in imports(path)} & (names - widest), path
         assert not re.search(
             r"isinstance\([\w.]*(market|utility|constraint)\b(?!\.volatility)", path.read_text("utf-8")
         ), path

@@ -18,7 +18,7 @@ SIDES = ["bsde_primal", "bsde_dual"]
     [
         (df.Heston(v0=0.04, risk_premium=3, xi=0.3, rho=-0.8), df.Crra(4), df.Box(0, 0.8), 1, 3),
         (df.KimOmberg(), df.Crra(5), None, 3, 3),
-        (df.KimOmberg(xi=0.3, sharpe0=0.15, theta=0.15), df.Crra(2), None, 2, 3),
+        pytest.param(df.KimOmberg(xi=0.3, sharpe0=0.15, theta=0.15), df.Crra(2), None, 2, 3, marks=pytest.mark.slow),
     ],
 )
 def test_learns_both_bounds_from_either_side(method, market, utility, constraint, horizon, width_bp):
@@ -36,6 +36,7 @@ def test_learns_a_binding_constraint_from_a_cold_start(method):
     assert_certified(solution, width_bp=2)
 
 
+@pytest.mark.slow
 def test_the_three_duality_relations_hold_along_paths():
     market, utility = df.RandomVolatility(sharpe_squared=0.02), df.NonHara()
     primal, dual = (
@@ -56,6 +57,7 @@ def test_the_three_duality_relations_hold_along_paths():
 
 
 @pytest.mark.parametrize("method", SIDES)
+@pytest.mark.slow
 def test_training_keeps_a_start_that_is_nearly_optimal_for_a_wealth_dependent_utility(method):
     options = {"horizon": 0.5, "method": method, "steps": 8, "iterations": 80, "certificate": {"paths": 2048}}
     assert_certified(df.solve(binding_market(), df.NonHara(), df.LongOnly(), **options), width_bp=3)
@@ -68,6 +70,7 @@ def trained(posed, **settings):
     return method
 
 
+@pytest.mark.slow
 def test_the_error_of_v0_falls_as_one_over_the_steps():
     steps = [3, 6, 12]
     methods = [trained(problem(df.Heston()), method="bsde_primal", steps=n, iterations=100) for n in steps]

@@ -137,3 +137,10 @@ def test_a_subclass_with_moving_coefficients_gets_its_time_step_error():
     posed = problem(Fading(), df.Log())
     low, high = certify(posed, Myopic(posed), 4).interval
     assert low < 0.03 + 0.02 / 3 < high < low + 1e-4
+
+
+def test_a_wealth_dependent_utility_is_sampled_well_over_a_long_horizon():
+    posed = problem(df.BlackScholes(), df.NonHara(), horizon=20)
+    bounds = certify(posed, Myopic(posed), 8, sampling=Sampling(paths=2048, steps=8))
+    assert bounds.details["sampling_bp"] < 5
+    assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]

@@ -61,6 +61,7 @@ def riccati():
     return *solve(feedback), solve(lambda p: np.zeros((2, 5)))[0]
 
 
+@pytest.mark.slow
 def test_linear_quadratic_problem_against_its_riccati_solution():
     value, control, uncontrolled = riccati()
     solution = df.solve_control(LinearQuadratic(), recipe={"batch": 128}, iterations=400)

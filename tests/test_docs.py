@@ -10,12 +10,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param("../README.md", marks=pytest.mark.slow),
+        "../README.md",
         "tutorial.md",
         "python.md",
-        pytest.param("retirement.md", marks=pytest.mark.slow),
+        "retirement.md",
     ],
 )
+@pytest.mark.slow
 def test_the_examples_run(page, tmp_path, command):
     (tmp_path / "src").symlink_to(ROOT / "src")
     blocks, names = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S), {}

@@ -78,6 +78,7 @@ def test_tolerance_trains_and_samples_until_it_is_met():
     assert not tight.notes
 
 
+@pytest.mark.slow
 def test_tolerance_adds_rounds_of_training_or_says_why_not(monkeypatch):
     monkeypatch.setattr("dualfolio.simulation.schedule.MAX_ROUNDS", 2)
     solution = df.solve(

@@ -104,6 +104,7 @@ def test_solves_under_a_mandate(method):
     assert solution.weights().sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_factors_against_the_matrix_riccati_equation_and_on_the_simplex():
     market, settings = df.Factors(6, 2, drift_spread=0.04), {"horizon": 3, "iterations": 30}
     assert_certified(df.solve(market, df.Crra(5), **settings), width_bp=1)

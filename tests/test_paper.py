@@ -70,6 +70,7 @@ def test_zero_utility_below_zero_wealth_rewards_ruin():
     assert ruined > halved == math.log(0.5)
 
 
+@pytest.mark.slow
 def test_without_gamma_the_upper_bound_stays_loose_under_heston():
     def gap_bp(**changes):
         recipe = {"smp_inputs": "state", "myopic_start": True, **changes}

@@ -82,6 +82,11 @@ KINDS = {
     ),
     "market value and volume": (ONE.assign(Arvo=ONE.AAA * SHARES, Määrä=bars(ONE.AAA).Volume), ONE),
     "a price and its change": (ONE.assign(Muutos=ONE.AAA.pct_change()), ONE),
+    "numbered headings": (bars(ONE.AAA, ("1. open", "2. high", "3. low", "4. close", "5. volume")), ONE),
+    "an open and a close": (bars(ONE.AAA, FOREIGN).iloc[:, [0, 3]], ONE),
+    "shares and their value": (ONE.assign(Osakkeet=SHARES, Arvo=ONE.AAA * SHARES), ONE),
+    "a fund named Dividend": (DAILY.set_axis(["Value", "Growth", "Dividend"], axis=1),) * 2,
+    "month/year": (MONTHLY.to_csv(date_format="%m/%y"), MONTHLY),
     "row numbers": (DAILY.assign(No=np.arange(60) + 7), DAILY),
     "styles": (DAILY.set_axis(["Low", "Value", "High"], axis=1),) * 2,
     "styles in two words": (DAILY.set_axis(["Low Volume", "Size High", "Size Low"], axis=1),) * 2,
@@ -252,6 +257,6 @@ def test_check_prints_the_fit_and_stops_without_lightning(tmp_path):
 def test_the_report_shows_the_data_as_read(tmp_path):
     df.solve(df.fit_prices(DAILY), df.Crra(5), df.Simplex(), folder=tmp_path, iterations=1)
     assert "The data, as read" in (tmp_path / "report.html").read_text("utf-8")
-    assert np.exp(df.load(tmp_path).problem.market.fit["growth"]["logs"][-1]) == pytest.approx(
+    assert np.exp(df.load(tmp_path).problem.market.fit_summary["growth"]["logs"][-1]) == pytest.approx(
         DAILY.iloc[-1] / DAILY.iloc[0], 1e-3
     )

@@ -25,10 +25,11 @@ def numbers(result):
     ("number", "status", "method"),
     [
         (signal.SIGINT, 130, "smp"),
-        pytest.param(signal.SIGTERM, 143, "bsde_dual", marks=pytest.mark.slow),
-        pytest.param(signal.SIGKILL, -9, "bsde_primal", marks=pytest.mark.slow),
+        (signal.SIGTERM, 143, "bsde_dual"),
+        (signal.SIGKILL, -9, "bsde_primal"),
     ],
 )
+@pytest.mark.slow
 def test_a_real_signal_loses_nothing(command, tmp_path, number, status, method):
     words = f"method={method} {QUICK_WORDS.replace('iterations=12', 'iterations=150')}"
     arguments = [sys.executable, ROOT / "train.py", *words.split(), "hydra.run.dir=broken"]
@@ -154,3 +155,21 @@ def test_a_run_interrupted_in_format_1_still_resumes(command, tmp_path):
     shutil.copytree(STORED / "interrupted", tmp_path / "run")
     assert command("resume=run report=false")[0] == 0
     assert result_in("run")["weights"] == pytest.approx(result_in(STORED / "smp")["weights"], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["predictive", "costs", "saver", "backtest", "mandate"])
+def test_runs_stored_in_format_2_still_load(name):
+    folder = STORED.with_name("format-2")
+    solution = df.load(folder / name)
+    assert solution.weights() == pytest.approx(result_in(folder / name)["weights"], abs=1e-5)
+    assert solution.weights(0.3, 1.2) == pytest.approx(
+        json.loads((folder / "weights.json").read_text())[name], abs=1e-5
+    )
+    if name == "saver":
+        assert solution.spend() == pytest.approx(solution.spending, rel=1e-5)
+
+
+def test_a_back_test_interrupted_in_format_2_still_resumes(command, tmp_path):
+    shutil.copytree(STORED.with_name("format-2") / "backtest", tmp_path / "run")
+    assert command("resume=run report=false")[0] == 0
+    assert result_in("run")["backtest"]["fits"] == 2

@@ -25,9 +25,13 @@ COLD = {"recipe": {"myopic_start": False}, "iterations": 250}
             df.LongOnly(),
             {**COLD, "width_bp": 3, "horizon": 0.5},
         ),
-        (df.SeasonalVolatility(5), df.Log(), df.Ball(0.3), {**COLD, "horizon": 0.5}),
+        pytest.param(
+            df.SeasonalVolatility(5), df.Log(), df.Ball(0.3), {**COLD, "horizon": 0.5}, marks=pytest.mark.slow
+        ),
         (df.RandomVolatility(drift=0.12), df.Crra(2), df.Ball(0.1), COLD),
-        (binding_market(), df.NonHara(), df.LongOnly(), {**COLD, "width_bp": 3, "steps": 8}),
+        pytest.param(
+            binding_market(), df.NonHara(), df.LongOnly(), {**COLD, "width_bp": 3, "steps": 8}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_learns_the_exact_value(market, utility, constraint, options):
@@ -45,6 +49,7 @@ def test_the_hedge_moves_the_weight_off_the_myopic_one():
 
 
 @pytest.mark.parametrize("market", [binding_market(), df.Heston()])
+@pytest.mark.slow
 def test_learns_from_a_cold_start(market):
     settings = {"recipe": {"myopic_start": False}, "steps": 8, "certificate": {"paths": 2048}}
     untrained = df.solve(market, constraint=df.LongOnly(), iterations=1, **settings)
@@ -52,6 +57,7 @@ def test_learns_from_a_cold_start(market):
     assert_certified(df.solve(market, constraint=df.LongOnly(), iterations=300, **settings), width_bp=3)
 
 
+@pytest.mark.slow
 def test_under_a_binding_constraint_only_the_published_loss_leaves_the_upper_bound_loose():
     constrained = problem(binding_market(), constraint=df.LongOnly())
     exact, free = exact_value(constrained), exact_value(problem(binding_market()))

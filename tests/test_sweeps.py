@@ -47,6 +47,7 @@ def test_a_launcher_gives_the_single_process_results(command, tmp_path, launcher
     assert float(table_in(tmp_path / "sweep")[1]["value"]) == result_in("single")["value"]
 
 
+@pytest.mark.slow
 def test_two_ranks_give_one_result_that_agrees_with_one_process(command, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     words = "method=bsde_dual steps=8 iterations=60 certificate.paths=2048 certificate.steps=16 report=false"

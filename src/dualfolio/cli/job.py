@@ -111,7 +111,7 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
     from dualfolio.runs import runner, walk_forward
     from dualfolio.runs.audit import audit
 
-    plan = walk_forward.stored_plan(problem, resume, **keys or {}) if resume and not problem.market.source else None
+    plan = walk_forward.stored_plan(problem, resume, **keys or {}) if resume and not problem.market.fit_source else None
     if plan := plan or (None if keys is None else walk_forward.Plan(problem, **keys)):
         solution = walk_forward.run(plan, settings, folder, resume, progress, report).solution
     else:

@@ -19,8 +19,8 @@ class Constraint(Part):
     """Whether `project_in_metric` is implemented. It makes the myopic portfolio of independent stocks exact."""
     metric_floor = 0.0
     """The least entry that such a metric may have, as a share of the mean entry."""
-    rows = 0
-    """The number of multipliers that `approach` keeps."""
+    multiplier_count = 0
+    """The number of multipliers that `approach_projection` keeps."""
     cost = 1
     """Roughly how slow the projection is beside the simplex's. It sizes the default budgets."""
 
@@ -36,8 +36,8 @@ class Constraint(Part):
         """`project`, for a run of calls whose points change little. It may start each call from the last."""
         return self.project
 
-    def approach(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """A cheap step toward `project`, for a solver that repeats it and hands `multipliers` (..., rows) back."""
+    def approach_projection(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """A cheap step toward `project`, for a solver that repeats it and hands `multipliers` (..., count) back."""
         return self.project(point), multipliers
 
     def nearest(self, point: Tensor, metric: Tensor) -> Tensor:

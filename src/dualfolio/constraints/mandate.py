@@ -92,7 +92,7 @@ class Mandate(Constraint):
     `groups` is a list of {name, assets, min, max}, which may overlap.
     """
 
-    takes_metric, metric_floor, cost = True, 1e-4, 10
+    takes_metric, metric_floor, cost = True, 1e-4, 5
     limits: list[Limit]
     polytope: Polytope
 
@@ -121,7 +121,7 @@ class Mandate(Constraint):
         # Gross exposure is linear in π⁺ and π⁻, and projecting (z, z) leaves one of each pair at zero.
         bounds = (lower, upper) if self.gross_max is None else split_bounds(lower, upper)
         rows = np.array([limit.row for limit in limits]).reshape(-1, 2 * len(names))[:, : len(bounds[0])]
-        mandate.limits, mandate.rows = limits, len(limits)
+        mandate.limits, mandate.multiplier_count = limits, len(limits)
         most = np.array([limit.most for limit in limits])
         mandate.polytope = Polytope(*map(torch.tensor, (*bounds, rows, most)))
         return mandate
@@ -151,7 +151,7 @@ class Mandate(Constraint):
 
         return self.project if torch.compiler.is_exporting() else project
 
-    def approach(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    def approach_projection(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         if self.gross_max is None:
             return self.polytope.approach(point, multipliers)
         parts, multipliers = self.polytope.approach(torch.cat([point, point], -1), multipliers)

@@ -24,7 +24,7 @@ NUMERIC = re.compile(r"\d{4,5}(?:[.,]\d+)?|\d{6}|\d{8,19}")
 """A date as one number: a year, 1871.01, a spreadsheet's day count, 192607, 20240131, or a Unix time."""
 SEPARATED = re.compile(
     r"\d{4}\D{1,2}\d\d?(?:\D{1,2}\d\d?)?(?:[^\W\d]|\.)?|\d\d?([-/. ]) ?\d\d?\1 ?(?:\d\d){1,2}\D{0,3}"
-    r"|[01]?\d[-/.](?:19|20)\d\d"
+    r"|[01]?\d[-/.](?:19|20)\d\d|\d\d?[-/]\d\d"
 )
 QUARTER = re.compile(r"(\d{4})\W{0,2}[qtk]([1-4])|[qtk]([1-4])\W{0,2}(\d{4})|([1-4])[qt]\W?(\d{4})")
 YEARS = (1500, 2260)
@@ -138,8 +138,11 @@ def readings(spellings: list[Spelling]) -> Iterator[Reading]:
             yield Reading("named", assemble(with_century(parts[-1]), np.array(months), *parts[:-1]))
             if count == 2:
                 yield Reading("ymd", assemble(with_century(parts[0]), np.array(months), parts[1]))
-    elif year_first or count == 2:
-        yield Reading("iso", assemble(*(parts if year_first else parts[::-1])))
+    elif year_first:
+        yield Reading("iso", assemble(*parts))
+    elif count == 2:
+        yield Reading("month/year", assemble(with_century(parts[1]), parts[0]))
+        yield Reading("year/month", assemble(with_century(parts[0]), parts[1]))
     else:
         yield Reading("dmy", assemble(with_century(parts[2]), parts[1], parts[0]))
         yield Reading("mdy", assemble(with_century(parts[2]), parts[0], parts[1]))

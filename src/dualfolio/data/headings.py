@@ -13,8 +13,8 @@ WORDS = {
     "close": "close(last|price)?|closing(price)?|pxlast|lastprice|(alt|dly|mth)?prc|prcc[dm]|settle|"
     "schluss(kurs)?|cloture|"
     "dernier|cierre|ultimo|fechamento|chiusura|zamkniecie|slot(koers)?|zuletzt|slutkurs|kapanis|закрытие",
-    "level": "last|price|value|nav|kurs|preis|prix|cours|precio|preco|prezzo|koers|cena|цена",
-    "open": "(px|adj)?open(price|prc)?|eroffnung(skurs)?|erster|ouverture|apertura|abertura|otwarcie|opening",
+    "level": "last|price|value|bid|nav|kurs|preis|prix|cours|precio|preco|prezzo|koers|cena|цена",
+    "open": "(px|adj)?open(price|prc)?|eroffnung(skurs)?|erster|ouverture|apertura|abertura|otwarcie|opening|ask",
     "high": "(px|adj)?high(price)?|askhi|hoch|plushaut|haut|maxim[oa]|massimo|najwyzszy|hoog",
     "low": "(px|adj)?low(price)?|bidlo|tief|plusbas|bas|minim[oa]|najnizszy|laag",
     "return": "ret|returns?|totalreturn|(dly|mth)ret|trt1m|rendite|rendement|retorno",
@@ -28,7 +28,7 @@ FIELDS = (*PRICES, "open", "high", "low", "return", "other")
 
 
 def field_of(label: Any) -> str | None:
-    key = re.sub(r"[\W_]", "", fold(as_text(label)))
+    key = re.sub(r"^\d\w?\. |[\W_]", "", fold(as_text(label)))
     return next((field for field, pattern in PATTERNS.items() if pattern.fullmatch(key)), None)
 
 

@@ -70,9 +70,14 @@ def var_of(source: Source, notes: list[str], start: np.ndarray | None = None, ex
     start = panel.predictors[~np.isnan(panel.predictors).any(1)][-1] if start is None else start
     laws = intercepts[:assets], slopes[:assets], intercepts[assets:], slopes[assets:], covariance
     market = VAR(panel.periods, source.rate, *laws, start, panel.names, panel.predictor_names)
-    market.fit = {"rows": len(before), "periods": panel.periods, "choices": source.choices, "first": before[0].tolist()}
+    market.fit_summary = {
+        "rows": len(before),
+        "periods": panel.periods,
+        "choices": source.choices,
+        "first": before[0].tolist(),
+    }
     if explain:
-        market.fit["regression"] = found = diagnose(fit, before, after[:, :assets])
+        market.fit_summary["regression"] = found = diagnose(fit, before, after[:, :assets])
         now = ", ".join(f"{name} {level:.4g}" for name, level in zip(panel.predictor_names, start, strict=True))
         findings = describe_regression(found, panel.names, panel.predictor_names)
         moments = describe_fit(panel.names, drift + source.rate, yearly, panel.periods)
@@ -87,13 +92,13 @@ def refit(source: Source) -> Market:
 
 def simulated_source(market: Market, random: np.random.Generator) -> Source:
     """A history as long as the one that `market` was fitted to, drawn from that market."""
-    assert market.fit is not None
-    rows, periods, choices = market.fit["rows"], market.fit["periods"], market.fit["choices"]
+    assert market.fit_summary is not None
+    rows, periods, choices = market.fit_summary["rows"], market.fit_summary["periods"], market.fit_summary["choices"]
     dates = pd.DatetimeIndex(np.arange(rows + 1).astype("datetime64[D]"))
     panel = Panel(dates, market.names, np.full((rows + 1, market.assets), np.nan), np.ones(rows + 1), periods)
     if isinstance(market, VAR):
         shocks = random.standard_normal((rows, len(market.covariance))) @ np.linalg.cholesky(market.covariance).T
-        levels = [np.array(market.fit["first"])]
+        levels = [np.array(market.fit_summary["first"])]
         for shock in shocks[:, market.assets :] + market.factor_intercept:
             levels.append(market.persistence @ levels[-1] + shock)
         panel.predictors, panel.predictor_names = np.array(levels), market.factor_names

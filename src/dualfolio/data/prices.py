@@ -133,12 +133,15 @@ def black_scholes_of(source: Source, notes: list[str]) -> BlackScholes:
     drift = source.shrink_drifts(drift, covariance, history.lengths.sum() / history.periods, notes)
     market = BlackScholes(source.rate, drift, covariance, list(history.logs))
     market.notes = [*notes, *describe_fit(market.names, drift, covariance, history.periods)]
-    market.fit = {"rows": round(history.lengths.sum()), "periods": history.periods, "choices": source.choices}
+    market.fit_summary = {"rows": round(history.lengths.sum()), "periods": history.periods, "choices": source.choices}
     return market
 
 
 def with_source(market: Fitted, source: Source, check: bool) -> Fitted:
-    market.source, market.fit = source, {**(market.fit or {}), "growth": growth_of(source.panel.history())}
+    market.fit_source, market.fit_summary = (
+        source,
+        {**(market.fit_summary or {}), "growth": growth_of(source.panel.history())},
+    )
     if checks.flag("market.check", check):
         print(printable("\n".join(market.notes)))
     return market

@@ -28,6 +28,26 @@ def typical(values: np.ndarray) -> float:
     return float(np.median(np.abs(values))) if len(values) else 0.0
 
 
+def move(column: Column) -> float:
+    return typical(np.diff(logs(column)[0]))
+
+
+def is_still(column: Column) -> bool:
+    """Whether it changes on fewer than half of the rows, as a count of shares or a dividend does."""
+    return typical(np.diff(column.series.to_numpy())) == 0
+
+
+def is_near(column: Column, price: Column) -> bool:
+    own, other = logs(column, price)
+    return typical(own - other) < 3 * typical(np.diff(other))
+
+
+def opens(column: Column, price: Column) -> bool:
+    """Whether it starts each row where the price ended the last."""
+    own, other = logs(column, price)
+    return len(own) > 8 and typical(own[1:] - other[:-1]) < 0.7 * min(typical(own - other), typical(np.diff(other)))
+
+
 def is_fleeting(values: np.ndarray) -> bool:
     """Whether a series forgets its level within a row or two. A price doesn't, nor the gap between two assets."""
     spread = np.abs(values - np.median(values)).clip(max=np.quantile(np.abs(values - np.median(values)), 0.9))
@@ -77,7 +97,8 @@ def is_bar(low: Column, inner: Column, high: Column, named: bool = False) -> boo
 def follows(column: Column, price: Column) -> np.ndarray | None:
     """log(column / price), if the column is the price times something slow, such as a count of shares."""
     own, other = logs(column, price)
-    return own - other if len(own) > 5 and typical(np.diff(own - other)) < 0.05 * typical(np.diff(other)) else None
+    slack = 0.4 if typical(own - other) > np.log(1000) else 0.05  # No two assets' prices are so far apart and so alike.
+    return own - other if len(own) > 5 and typical(np.diff(own - other)) < slack * typical(np.diff(other)) else None
 
 
 def best_price(columns: list[Column]) -> Column | None:
@@ -161,14 +182,20 @@ def price_columns(columns: list[Column], one_asset: bool) -> list[Column]:
                 is_change_of(column, c) for c in columns[:20] if c is not column
             )
         if best and column is not best and column.field in (*PRICES, "open"):
-            own, other = logs(column, best)
-            return best.field != "level" or typical(own - other) < 3 * typical(np.diff(other))
-        still = column.series.min() <= 0 or typical(column.series.diff().dropna().to_numpy()) == 0
-        return (column.field == "other" and (best is not None or still)) or is_volume(column, columns)
+            is_close = best.field != "level" and column.field == "close"
+            return is_close or any(is_near(column, c) for c in columns if c.field in PRICES and c is not column)
+        if column.field == "other" and (is_still(column) or column.series.min() <= 0):
+            return True
+        if column.field == "other" and best:  # Beside Value, Dividend may be another fund.
+            unlike = (
+                not move(best) / 10 < move(column) < 3 * move(best) or typical(np.subtract(*logs(column, best))) > 4
+            )
+            return best.field != "level" or unlike
+        return is_volume(column, columns) or (len(columns) < 6 and any(opens(column, c) for c in columns))
 
     kept = [column for column in columns if not is_field(column)] or columns
     sizes = set(market_values(kept))
-    return [column for column in kept if column not in sizes]
+    return [column for column in kept if column not in sizes and not (sizes and is_still(column))] or kept
 
 
 def return_columns(columns: list[Column], one_asset: bool) -> list[Column]:

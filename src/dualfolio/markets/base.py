@@ -39,9 +39,9 @@ class Market(Part):
     """The number of steps on any grid is a multiple of this."""
     notes: Sequence[str] = ()
     """What a user should know about where the coefficients came from."""
-    fit: dict[str, Any] | None = None
+    fit_summary: dict[str, Any] | None = None
     """For a market fitted to data, what the report shows of that data. It is plain JSON, and is stored with a run."""
-    source: Any = None
+    fit_source: Any = None
     """For such a market, the data itself. Only a back-test stores it."""
 
     def __init_subclass__(cls) -> None:
@@ -93,7 +93,11 @@ class Market(Part):
 
     def dates_per_year(self, horizon: float) -> float:
         """The default frequency of trading on dates."""
-        return self.step_multiple / horizon if self.step_multiple > 1 else min(12, (self.fit or {}).get("periods", 12))
+        return (
+            self.step_multiple / horizon
+            if self.step_multiple > 1
+            else min(12, (self.fit_summary or {}).get("periods", 12))
+        )
 
     def for_dates(self, per_year: float) -> "Market":
         """This market, as a model whose one `step` leads from each trading date to the next."""

@@ -70,7 +70,7 @@ class Bsde(Method):
             transitions = identity - dt * torch.stack([through_drift(unit.expand(x.shape)) for unit in identity], -1)
         final_v, final_z, _ = self.control.gain_derivatives(paths.states[-1:], second=False)
         shocks = apply(diffusion, paths.increments)
-        flow = self.control.flow_and_slope(t, x, paths.controls) if self.control.has_running_gain else None
+        flow = self.control.running_gain_and_slope(t, x, paths.controls) if self.control.has_running_gain else None
         return LinearisedPaths(
             paths, dt, diffusion, shocks, through_drift, through_diffusion, transitions, final_v, final_z, flow
         )
@@ -155,7 +155,7 @@ class Bsde(Method):
             gamma = gamma + (control.curvature(v[:-1].detach()) * z)[..., None] * z[..., None, :]
         objective = control.sign * hamiltonian(*control.motion(t, x, chosen), z, gamma)
         if control.has_running_gain:
-            objective = objective + control.sign * control.flow(t, x, chosen)
+            objective = objective + control.sign * control.running_gain_at(t, x, chosen)
         loss = (self.controller.restraint(t, x, proposal, chosen) - objective).mean()
         return loss / control.projection_scale(t, x.detach()).mean() if self.recipe.scaled else loss * len(t)
 

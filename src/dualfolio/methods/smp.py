@@ -25,6 +25,8 @@ class Smp(Method):
         iterations = 5000 if recipe.per_step else 600
         if hedged and not recipe.per_step:
             iterations = int(min(48 + 8 * problem.horizon, 120) * (1 if problem.market.factors < 2 else 1.5))
+            if problem.constraint.cost * problem.market.assets > 100:  # The time is better spent on the certificate.
+                iterations //= 2
         schedule = schedule_for(problem, settings, iterations, problem.market.noise)
         super().__init__(settings, schedule, problem.horizon, problem.market.noise)
         self.problem = problem

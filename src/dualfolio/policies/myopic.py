@@ -82,14 +82,14 @@ class Myopic(Policy):
         def improve(point: Tensor) -> Tensor:
             if not self.inexact:
                 return move(point, project(point))
-            weights, multipliers = constraint.approach(point[..., :size], point[..., size:])
+            weights, multipliers = constraint.approach_projection(point[..., :size], point[..., size:])
             return torch.cat([move(point[..., :size], weights), multipliers], -1)
 
         return improve
 
     def first_point(self, market: Coefficients, free: Tensor) -> Tensor:
         point = free + 0 * self.metric(market)
-        return nn.functional.pad(point, (0, self.problem.constraint.rows)) if self.inexact else point
+        return nn.functional.pad(point, (0, self.problem.constraint.multiplier_count)) if self.inexact else point
 
     def best_response(self, step_state: StepState, risk_aversion: Tensor, hedge: Tensor | None = None) -> DualControl:
         """The dual control whose Proj(z) is the best portfolio, for R (..., 1) and h (..., noise)."""
@@ -154,7 +154,7 @@ class Myopic(Policy):
             return gap
 
         # A portfolio that depends on time alone is found once, so there its sweeps may as well be exact.
-        self.inexact = bool(self.problem.constraint.rows) and most < 1000
+        self.inexact = bool(self.problem.constraint.multiplier_count) and most < 1000
         if best_ridge(most) > 30 * tolerance and self.inexact:
             self.inexact = False
             best_ridge(most)

@@ -33,8 +33,6 @@ class Network(nn.Module):
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for layer, (fan_in, fan_out) in enumerate(itertools.pairwise(sizes)):
             reach = (0.0 if layer == 2 else (3 / max(fan_in, 1)) ** 0.5) if recipe.scaled else 0.1
-            if recipe.scaled and not (inputs or layer):  # A function of time alone may need to turn sharply.
-                reach *= 6
             self.weights.append(torch.empty(copies, fan_in, fan_out, dtype=torch.float32).uniform_(-reach, reach))
             self.biases.append(torch.empty(copies, 1, fan_out, dtype=torch.float32).uniform_(-reach, reach))
         self.layers = list(zip(self.weights, self.biases, strict=True))

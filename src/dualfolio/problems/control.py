@@ -143,15 +143,15 @@ class ControlProblem(Movable):
     def has_running_gain(self) -> bool:
         return type(self).running_gain is not ControlProblem.running_gain
 
-    def flow(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+    def running_gain_at(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         """f, at its full shape: (..., 1)."""
         return self.running_gain(t, x, a.expand(*x.shape[:-1], -1)).expand(x.shape[:-1])[..., None]
 
-    def flow_and_slope(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+    def running_gain_and_slope(self, t: Tensor, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
         """f and D_x f."""
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            flow = self.flow(t, x, a.detach())
+            flow = self.running_gain_at(t, x, a.detach())
         return flow.detach(), pull_back(flow, x, torch.ones_like(flow))
 
     def step(self, t: Tensor, dt: float, x: Tensor, a: Tensor, shock: Tensor, tilt: bool) -> tuple[Tensor, Tensor]:
@@ -224,7 +224,9 @@ class ControlProblem(Movable):
         shocks = Noise(0, Stream.SCALING).increments(steps, 128, self.noise, dt)
         for t, shock in zip(time_grid(self.horizon, steps, x).split(1), shocks.split(1), strict=False):
             a = self.admit(t, x, self.guess(t, x))
-            rates.append(self.flow(t, x, a) + hamiltonian(*self.motion(t, x, a), *self.gain_derivatives(x)[1:]))
+            rates.append(
+                self.running_gain_at(t, x, a) + hamiltonian(*self.motion(t, x, a), *self.gain_derivatives(x)[1:])
+            )
             x = self.step(t, dt, x, a, shock, tilt=False)[0]
             states.append(x)
         visited, rate = torch.cat(states).flatten(0, 1), torch.cat(rates)

@@ -54,7 +54,7 @@ def write_report(
         *policy_panels(rule, myopic, projection),
         *fan_panels(rule, projection),
     ]
-    if fit := problem.market.fit:
+    if fit := problem.market.fit_summary:
         caption = (
             "Each asset's growth, from the file. A jump, a flat line or a zigzag means a misread or faulty column."
         )

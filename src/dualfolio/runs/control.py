@@ -28,7 +28,7 @@ def simulate_value(method: Bsde) -> dict[str, float]:
         x, total = problem.origin().expand(1, paths, -1), problem.origin().new_zeros(())
         for t in time_grid(problem.horizon, steps, x)[:-1].split(1):
             control = method.controller(t, x)[2]
-            total = total + dt * problem.flow(t, x, control)[..., 0]
+            total = total + dt * problem.running_gain_at(t, x, control)[..., 0]
             x = problem.step(t, dt, x, control, noise.increments(1, paths, problem.noise, dt), tilt=False)[0]
         running.add(paired(total + problem.gain(x))[0])
     return {"mean": running.mean, "stderr": running.stderr}

@@ -24,7 +24,7 @@ def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) 
     It is the mean over such histories, each as long as the real one. Costs, income and spending are left out.
     """
     fitted = getattr(problem, "given_market", problem.market)
-    if not (fitted.fit and "choices" in fitted.fit):
+    if not (fitted.fit_summary and "choices" in fitted.fit_summary):
         return None
     sample, random = scaler.sample(steps), Noise(seed, Stream.REFIT).generator
     state = sample.state[::2, :32] if fitted.factors else sample.state[:1]
@@ -43,7 +43,7 @@ def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) 
     best, losses = growth(fitted), []
     for _ in range(
         int(
-            np.clip(3e5 / (fitted.fit["rows"] * (fitted.assets + 3)) + 1000 / fitted.assets**2, 4, 100)
+            np.clip(3e5 / (fitted.fit_summary["rows"] * (fitted.assets + 3)) + 1000 / fitted.assets**2, 4, 100)
             + 16 * (fitted.assets < 100)
         )
     ):

@@ -41,7 +41,7 @@ def describe(problem: Problem, settings: Settings) -> dict[str, Any]:
         "settings": dataclasses.asdict(settings),
         "fingerprint": fingerprint(problem),
         "notes": list(problem.market.notes),
-        "fit": problem.market.fit,
+        "fit": problem.market.fit_summary,
     }
 
 
@@ -81,7 +81,7 @@ def rebuild(record: dict[str, Any], given: dict[str, Any]) -> Problem:
             parts[key] = cls(**arguments)
             if key == "market":
                 parts[key].notes = [str(note) for note in record["notes"]]
-                parts[key].fit = record.get("fit")
+                parts[key].fit_summary = record.get("fit")
         except InputError:
             raise
         except (KeyError, TypeError, ValueError):

@@ -65,7 +65,7 @@ class Plan:
             raise InputError("backtest=walk_forward needs trading=dated")
         if problem.income or problem.spending:
             raise InputError("A back-test takes no income and no spending, since the data has no history of either")
-        if not (source := source or problem.given_market.source):
+        if not (source := source or problem.given_market.fit_source):
             raise InputError("backtest=walk_forward needs a market fitted to data: market=prices or market=predictive")
         self.problem, self.source, panel = problem, source, source.panel
         self.refit_years = checks.positive("backtest.refit_years", refit_years, 1000)
