@@ -83,7 +83,7 @@ KINDS = {
     "market value and volume": (ONE.assign(Arvo=ONE.AAA * SHARES, Määrä=bars(ONE.AAA).Volume), ONE),
     "a price and its change": (ONE.assign(Muutos=ONE.AAA.pct_change()), ONE),
     "numbered headings": (bars(ONE.AAA, ("1. open", "2. high", "3. low", "4. close", "5. volume")), ONE),
-    "an open and a close": (bars(ONE.AAA, FOREIGN).iloc[:, [0, 3]], ONE),
+    "an open and a close": (bars(ONE.AAA, FOREIGN).iloc[:, [0, 3]], ONE.set_axis([FOREIGN[3]], axis=1)),
     "shares and their value": (ONE.assign(Osakkeet=SHARES, Arvo=ONE.AAA * SHARES), ONE),
     "a fund named Dividend": (DAILY.set_axis(["Value", "Growth", "Dividend"], axis=1),) * 2,
     "month/year": (MONTHLY.to_csv(date_format="%m/%y"), MONTHLY),
