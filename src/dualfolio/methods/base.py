@@ -38,6 +38,8 @@ class Method(LightningModule):
     policy: Policy
     stops_early = False
     """Whether a closed duality gap means that there is nothing left to learn."""
+    measures_every = 1
+    """How many checkpoints go by between two measurements of the gap, for a method whose paths are slow."""
 
     def __init__(self, settings: Settings, schedule: TrainingSchedule, horizon: float, noise: int) -> None:
         super().__init__()

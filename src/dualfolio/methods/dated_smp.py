@@ -55,7 +55,7 @@ class DatedSmp(Method):
                 f"With trading=dated the steps are the {problem.steps} periods. Set trading.per_year, not steps."
             )
         varies = problem.market.factors or not problem.utility.homothetic
-        iterations = 60 if problem.has_income else 48 if varies else 24
+        iterations = 60 if problem.has_income else 48 if varies else 18 if problem.has_costs else 24
         if (
             problem.has_costs and problem.steps * problem.market.assets > 500
         ):  # Each roll-out is slow, and has many rows.
@@ -65,6 +65,7 @@ class DatedSmp(Method):
             dataclasses.replace(settings, steps=problem.steps), problem.steps, iterations, width
         )
         super().__init__(settings, schedule, problem.horizon, problem.noise)
+        self.measures_every = 3 if problem.has_costs else 1
         self.problem, self.policy = problem, DatedSmpPolicy(problem, settings.recipe)
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:

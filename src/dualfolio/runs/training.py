@@ -26,6 +26,7 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Hardware
 from dualfolio.runs.trading import trading_of
 from dualfolio.simulation.brownian import BrownianData
+from dualfolio.simulation.schedule import CHECKPOINTS_PER_ROUND
 from dualfolio.support import storage
 from dualfolio.support.signals import catch_signals, host_handler, on_signal
 
@@ -99,7 +100,9 @@ class TrainingMonitor(Callback):
         """The policy's value and gap on a few paths. Also decides whether training is finished."""
         method, schedule, settings = self.method, self.method.schedule, self.method.settings
         self.finished = method.iteration == schedule.total
-        if self.problem is None:
+        _, index, length = schedule.locate(done)
+        skips = (index + 1) * min(CHECKPOINTS_PER_ROUND, length) // length % method.measures_every
+        if self.problem is None or (skips and index + 1 < length):
             return {}
         decides = schedule.ends_round(done) and not self.finished
         method.eval()
