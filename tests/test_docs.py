@@ -36,11 +36,9 @@ def test_the_examples_run(page, tmp_path, command):
 
 def test_every_link_leads_somewhere():
     for page in PAGES:
-        for path, unprojected in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page, path)
-            if unprojected:
+            if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-                assert unprojected in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], (
-                    page
-                )
+                assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], page

@@ -35,7 +35,7 @@ def slices(rule: WeightFunction, projection: WealthProjection) -> Iterator[Slice
     medians |= {"holdings": projection.weights} if "holdings" in rule.inputs else {}
     medians |= {"income": projection.flows["income"][:, 2]} if "income" in rule.inputs else {}
     yield Slice("time", "years", times, "At median wealth and factors.", medians)
-    then, when = {key: value[middle] for key, value in medians.items()}, f"After {times[middle]:.3g} years"
+    then, when = {key: value[middle] for key, value in medians.items()}, f"At year {times[middle]:.3g}"
     if not problem.utility.homothetic or "income" in rule.inputs:
         name, (least, *_, most) = "savings" if "income" in rule.inputs else "wealth", projection.wealth[middle]
         levels = np.linspace((0.2 if "income" in rule.inputs else 0.95) * least, 1.05 * most, 40)
@@ -134,9 +134,7 @@ def policy_panels(rule: WeightFunction, myopic: WeightFunction, projection: Weal
             yield "Spending against savings", cut.caption, lines_picture(cut.x, spending, "savings", "a year")
         if has_costs and cut.name == "time" and len(shown) > 1:
             then = {key: value[(len(cut.x) - 1) // 2] for key, value in cut.arguments.items()}
-            caption = (
-                f"After {then['t']:.3g} years. From the shaded holdings neither stock is traded. Arrows are trades."
-            )
+            caption = f"At year {then['t']:.3g}. From the shaded holdings neither stock is traded. Arrows are trades."
             yield "The no-trade region", caption, region_picture(rule, then, shown[:2], names)
 
 

@@ -15,6 +15,7 @@ from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot
 
 MOST_SWEEPS = 150
+MOST_HISTORIES = 116
 
 
 @torch.no_grad()
@@ -41,12 +42,9 @@ def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) 
         return (dot(weights, excess) - aversion * dot(exposure, exposure) / 2).mean()
 
     best, losses = growth(fitted), []
-    for _ in range(
-        int(
-            np.clip(3e5 / (fitted.fit_summary["rows"] * (fitted.assets + 3)) + 1000 / fitted.assets**2, 4, 100)
-            + 16 * (fitted.assets < 100)
-        )
-    ):
+    # Few assets need many histories for a steady mean, and large data can afford only a few.
+    affordable = 3e5 / (fitted.fit_summary["rows"] * (fitted.assets + 3)) + 16 * (fitted.assets < 100)
+    for _ in range(int(np.clip(affordable + 1000 / fitted.assets**2, 4, MOST_HISTORIES))):
         try:
             losses.append(float(best - growth(refit(simulated_source(fitted, random)))))
         except InputError:  # A short history may be singular by chance.

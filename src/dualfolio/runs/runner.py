@@ -17,7 +17,7 @@ from dualfolio.problems.settings import Settings
 from dualfolio.runs import outputs, record
 from dualfolio.runs.estimation import estimation_bp
 from dualfolio.runs.solution import Solution
-from dualfolio.runs.trading import DATED, build_method, trading_of
+from dualfolio.runs.trading import build_method, trading_of
 from dualfolio.runs.training import TrainingMonitor, check_hardware, tensorboard_logger, train
 from dualfolio.support import storage
 from dualfolio.support.environment import solver_environment
@@ -147,7 +147,7 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
         **{name: figure if math.isfinite(figure) else None for name, figure in own.items()},
         "assets": problem.market.names,
         **trading.function(problem, method.policy).advice(),
-        **(trading.project(problem, method.policy, steps, settings.seed).figures if trading is DATED else {}),
+        **trading.figures(problem, method.policy, steps, settings.seed),
         "unit": problem.unit,
         "gap_parts_bp": bounds.gap_parts_bp,
         "estimation_bp": estimation_bp(problem, scaler_of(problem, method.policy, steps), steps, settings.seed),

@@ -29,23 +29,34 @@ class Trading(NamedTuple):
     """Makes a policy of a user's strategy."""
     ruin_probability: Callable[[Any, int], float | None]
     project: Callable[..., WealthProjection]
+    figures: Callable[..., dict[str, Any]]
+    """The result's fields on turnover and costs."""
     rules: Callable[..., dict[str, Any]]
     """The familiar rules that the report compares with the optimum."""
     exact_value: Callable[[Any], float | None]
 
 
 CONTINUOUS = Trading(
-    BUILDERS, Sampler, WeightFunction, Strategy, lambda *_: None, project_continuous, continuous_rules, exact_value
+    methods=BUILDERS,
+    sampler=Sampler,
+    function=WeightFunction,
+    strategy=Strategy,
+    ruin_probability=lambda *_: None,
+    project=project_continuous,
+    figures=lambda *_: {},
+    rules=continuous_rules,
+    exact_value=exact_value,
 )
 DATED = Trading(
-    DATED_BUILDERS,
-    DatedSampler,
-    DatedFunction,
-    dated_strategy,
-    ruin_probability,
-    project_dated,
-    dated_rules,
-    exact_dated_value,
+    methods=DATED_BUILDERS,
+    sampler=DatedSampler,
+    function=DatedFunction,
+    strategy=dated_strategy,
+    ruin_probability=ruin_probability,
+    project=project_dated,
+    figures=lambda *arguments: project_dated(*arguments).figures,
+    rules=dated_rules,
+    exact_value=exact_dated_value,
 )
 
 

@@ -66,7 +66,10 @@ def next_date(problem: DatedProblem, now: DateState, trade: Trade, shocks: Tenso
 
 
 class DatedSimulator:
-    """Paths of a policy. They are drawn under its tilt times `tilt`, which may differ from path to path."""
+    """Paths of a policy. They are drawn under its tilt times `tilt`, which may differ from path to path.
+
+    `log_ratio` is always that of the real measure to the fully tilted one.
+    """
 
     def __init__(
         self, problem: DatedProblem, policy: DatedPolicy, start: DateState, tilt: Tensor | float = 1.0
