@@ -124,6 +124,8 @@ def certify(
     def reason_to_stop(estimates: BoundEstimates, width_bp: float) -> str | None:
         if sampling.paths:
             return "paths" if estimates.paths >= sampling.paths else None
+        if estimates.paths < sampler_type.fewest_paths and spent < budget / 12:
+            return None
         if width_bp <= (CONTENT_WIDTH_BP if tolerance_bp is None and spent >= budget / 5 else target):
             return "width"
         noise_bp = estimates.in_bp(estimates.sampling_error("lower") + estimates.sampling_error("upper"))

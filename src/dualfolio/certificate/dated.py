@@ -68,6 +68,12 @@ def variate_terms(problem: DatedProblem, scaler: StateScaler, period: Period, no
 class DatedSampler:
     """It has the interface of the continuous `Sampler`, on the one grid that is the model."""
 
+    fewest_paths, unseen_outliers = 16_384, 3
+    """The control variates leave little but rare, large errors, which a small sample's standard error understates.
+
+    So it draws this many paths if they are cheap, and allows for this many more samples as far out as the furthest.
+    """
+
     @staticmethod
     def plan(
         problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler, steps: int, sampling: Sampling

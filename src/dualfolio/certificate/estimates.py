@@ -87,7 +87,9 @@ class BoundEstimates:
         return max(2 * (abs(fine.mean) - doubt * fine.stderr), (abs(coarse.mean) - doubt * coarse.stderr) / 2)
 
     def sampling_error(self, bound: str) -> float:
-        return CONFIDENCE_Z * self.means[bound].stderr + self.means[f"{bound}_step"].stderr
+        running = self.means[bound]
+        outliers = self.sampler.unseen_outliers * running.furthest / running.count
+        return CONFIDENCE_Z * running.stderr + outliers + self.means[f"{bound}_step"].stderr
 
     def margin(self, bound: str) -> float:
         rounding = 16 * sys.float_info.epsilon * abs(self.mean("lower")) + 1e-11 * self.tails["lower"].running.mean

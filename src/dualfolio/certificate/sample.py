@@ -77,6 +77,8 @@ def fit_coefficients(design: Tensor, target: Tensor) -> Tensor | None:
 class Sampler:
     """On four grids, of n, 2n, 4n and 8n steps, it extrapolates from the finest two. With one grid it takes that."""
 
+    fewest_paths, unseen_outliers = 0, 0
+
     @staticmethod
     def plan(
         problem: Problem, policy: Policy, scaler: StateScaler, steps: int, sampling: Sampling
@@ -203,10 +205,13 @@ class RunningMean:
 
     def __init__(self) -> None:
         self.count, self.mean, self.deviation = 0, 0.0, 0.0
+        self.furthest = 0.0
+        """The largest distance of a sample from its batch's mean."""
 
     def add(self, samples: Tensor) -> None:
         mean, count = float(samples.mean()), self.count + len(samples)
-        unit = float((samples - mean).abs().max()) or 1.0
+        self.furthest = max(self.furthest, unit := float((samples - mean).abs().max()))
+        unit = unit or 1.0
         between = (mean - self.mean) * math.sqrt(self.count * len(samples) / count)
         self.deviation = math.hypot(self.deviation, unit * float(((samples - mean) / unit).norm()), between)
         self.mean, self.count = self.mean + (mean - self.mean) * len(samples) / count, count
