@@ -68,7 +68,7 @@ def variate_terms(problem: DatedProblem, scaler: StateScaler, period: Period, no
 class DatedSampler:
     """It has the interface of the continuous `Sampler`, on the one grid that is the model."""
 
-    fewest_paths, unseen_outliers = 16_384, 3
+    fewest_paths, unseen_outliers, least_outlier = 16_384, 3, 0.0
     """The control variates leave little but rare, large errors, which a small sample's standard error understates.
 
     So it draws this many paths if they are cheap, and allows for this many more samples as far out as the furthest.

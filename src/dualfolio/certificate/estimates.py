@@ -88,7 +88,8 @@ class BoundEstimates:
 
     def sampling_error(self, bound: str) -> float:
         running = self.means[bound]
-        outliers = self.sampler.unseen_outliers * running.furthest / running.count
+        furthest = max(running.furthest, self.sampler.least_outlier * (bound != "gap"))
+        outliers = self.sampler.unseen_outliers * furthest / running.count
         return CONFIDENCE_Z * running.stderr + outliers + self.means[f"{bound}_step"].stderr
 
     def margin(self, bound: str) -> float:

@@ -77,7 +77,7 @@ def fit_coefficients(design: Tensor, target: Tensor) -> Tensor | None:
 class Sampler:
     """On four grids, of n, 2n, 4n and 8n steps, it extrapolates from the finest two. With one grid it takes that."""
 
-    fewest_paths, unseen_outliers = 0, 0
+    fewest_paths, least_outlier = 0, 0.0
 
     @staticmethod
     def plan(
@@ -87,6 +87,10 @@ class Sampler:
         market = problem.market
         # Controls that depend on time alone are computed once, which leaves little but the random numbers.
         cost = 0.3 + market.noise / 60 if problem.is_static and not policy.uses_wealth else scaler.myopic.cost
+        if (
+            problem.market.factors > 1 and not problem.utility.homothetic
+        ):  # Its paths are the noisiest, so it gets more.
+            cost /= 1.5
         coarsest = math.ceil((sampling.steps or steps) / market.step_multiple) * market.step_multiple
         # On an exact grid both bounds hold as they are. Weights that follow wealth still need extrapolating, since
         # holding them for a step leaves a gap, and so does a strategy whose own value is wanted.
@@ -99,6 +103,8 @@ class Sampler:
         rows = [[1], [0], [0]] if len(steps) == 1 else [[0, 0, -1, 2], [0, 1, -3, 2], [1, -3, 2, 0]]
         self.combinations = problem.market.initial_state.new_tensor(rows)
         self.coefficients: Tensor | None = None
+        # The variates on wealth's levels leave little but rare errors, on paths that go where the pilot's didn't.
+        self.unseen_outliers = 0 if problem.utility.homothetic else 3
 
     def pilot_paths(self, batch: int, sampling: Sampling) -> int:
         """Enough to fit the control variates, unless the user has asked for few paths."""
@@ -159,7 +165,7 @@ class Sampler:
         self.coefficients = None
         design = torch.tensordot(self.combinations[0], paired(self.variates(pilot)), 1)
         target = self.combinations[0] @ paired(self.bounds(pilot)[0])
-        self.coefficients = fit_coefficients(design, target)
+        self.coefficients, self.least_outlier = fit_coefficients(design, target), 0.05 * float(target.std())
 
     def variates(self, terminal: TerminalValues) -> Tensor:
         if not self.ratio_is_light:
