@@ -251,3 +251,8 @@ def test_a_faulty_life_table_names_the_cause(tmp_path, text, expected):
 def test_two_ranks_train_on_dates(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     assert_certified(solve("costs", iterations=16, trainer={"devices": 2}), width_bp=1)
+
+
+def test_a_saver_with_several_stocks_finds_the_limit_that_only_small_savings_reach():
+    market = df.BlackScholes(0.02, 0.06, 0.0256 * (0.6 + 0.4 * np.eye(3)))
+    assert solve("saver", market=market, iterations=8, certificate={"paths": 512}).certificate["duality_gap_bp"] < 2

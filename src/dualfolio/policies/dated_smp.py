@@ -55,6 +55,12 @@ class DatedSmpPolicy(DatedPolicy):
     def __init__(self, problem: DatedProblem, recipe: Recipe) -> None:
         super().__init__()
         self.problem, self.scaler = problem, StateScaler(problem, problem.steps, solves_once=False)
+        if problem.has_income and not problem.has_costs:
+            # Small savings beside a large future income are invested far more boldly, where other limits bind.
+            sample = self.scaler.sample(problem.steps)
+            shares = sample.t.new_tensor([0.01, 0.05, 0.2, 0.5, 1.0]).view(-1, 1, 1)
+            market = problem.market.coefficients(sample.t[-1:], sample.state[-1:])
+            self.scaler.myopic.calibrate(market, shares * problem.utility.risk_aversion(sample.wealth), 1e-7, 60)
         self.value = MarginalValue(problem, recipe, self.scaler)
         self.costs = CostModel(problem, recipe, self.scaler, self.value.size) if problem.has_costs else None
         self.sweeps = proximal.sweeps_for(problem.market.assets)
