@@ -109,3 +109,20 @@ def test_factors_against_the_matrix_riccati_equation_and_on_the_simplex():
     market, settings = df.Factors(6, 2, drift_spread=0.04), {"horizon": 3, "iterations": 30}
     assert_certified(df.solve(market, df.Crra(5), **settings), width_bp=1)
     assert df.solve(market, df.Crra(5), df.Simplex(), certificate={"paths": 1024}, **settings).gap_bp < 1
+
+
+def test_a_lopsided_metric_leaves_no_rounding_error_in_the_budget():
+    mandate = df.Mandate(lower=0, net_min=1, net_max=1).for_assets(NAMES[:3])
+    points = tensor([[0.25, 0, 0.75 - short] for short in np.geomspace(1e-6, 1e-2, 2000)]).view(-1, 3)
+    nearest = mandate.project_in_metric(points, tensor([1e4, 1, 1]).view(3))
+    assert (nearest.sum(-1) - 1).abs().max() < 3e-12
+
+
+@pytest.mark.slow
+def test_a_fully_invested_fund_with_costs():
+    deviations = np.linspace(0.18, 0.3, 10)
+    covariance = np.outer(deviations, deviations) * (0.4 + 0.6 * np.eye(10))
+    market, fund = df.BlackScholes(0.02, np.linspace(0.05, 0.09, 10), covariance), df.Mandate(0, None, 1, 1)
+    solution = df.solve(market, df.Crra(4), fund, trading=df.Dated(12, 0.002, 0.1), certificate={"paths": 512})
+    assert solution.gap_bp < 1.5
+    assert solution.weights().sum() == pytest.approx(1)

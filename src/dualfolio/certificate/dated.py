@@ -78,10 +78,11 @@ class DatedSampler:
     def plan(
         problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler, steps: int, sampling: Sampling
     ) -> tuple[float, int, list[int]]:
-        assets, sweeps = problem.market.assets, scaler.myopic.sweeps
+        assets, constraint = problem.market.assets, problem.constraint
+        projections = (scaler.myopic.sweeps + 2) * constraint.cost
         if problem.has_costs:
-            sweeps = 4 * sweeps_for(assets) + 60
-        return 2 + problem.noise / 6 + assets * (sweeps + 2) * problem.constraint.cost / 80, problem.steps, [1]
+            projections = 4 * sweeps_for(assets, constraint) + 62 * constraint.cost**0.5
+        return 2 + problem.noise / 6 + assets * projections / 80, problem.steps, [1]
 
     def __init__(
         self, problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler | None, steps: list[int]

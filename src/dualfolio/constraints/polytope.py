@@ -54,8 +54,8 @@ class Polytope(nn.Module):
         events, order = events.sort(-1)
         bends = torch.cat([bend, -bend], -1).gather(-1, order).cumsum(-1).clamp(min=0)
         lengths = torch.cat([events[:, 1:], furthest], -1) - events
-        falls = bends * lengths
-        remaining = slope - falls.cumsum(-1) + falls
+        # A sum that took in each piece's own fall, and took it out again, would round away a small slope.
+        remaining = slope - nn.functional.pad((bends * lengths)[:, :-1].cumsum(-1), (1, 0))
         return events[:, :1] + (remaining / bends.clamp(min=1e-100)).clamp(min=0).minimum(lengths).sum(-1, keepdim=True)
 
     def improve(self, point: Tensor, inverse_metric: Tensor, multipliers: Tensor, hasty: bool = False) -> Tensor:

@@ -63,7 +63,7 @@ class DatedSmpPolicy(DatedPolicy):
             self.scaler.myopic.calibrate(market, shares * problem.utility.risk_aversion(sample.wealth), 1e-7, 60)
         self.value = MarginalValue(problem, recipe, self.scaler)
         self.costs = CostModel(problem, recipe, self.scaler, self.value.size) if problem.has_costs else None
-        self.sweeps = proximal.sweeps_for(problem.market.assets)
+        self.sweeps = proximal.sweeps_for(problem.market.assets, problem.constraint)
 
     def hedges(self, forecast: Forecast, rule_elasticities: Tensor) -> Tensor:
         """log Y′'s loading on Z, apart from the portfolio's own return."""

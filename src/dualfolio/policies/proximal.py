@@ -40,8 +40,9 @@ def shrink(point: Tensor, held: Tensor, reach: Tensor) -> Tensor:
     return held.minimum(point + reach).maximum(point - reach)
 
 
-def sweeps_for(assets: int) -> int:
-    return 0 if assets == 1 else min(12 + 2 * assets, 40)
+def sweeps_for(assets: int, constraint: Constraint) -> int:
+    """Twice as many where each only approaches the projection."""
+    return 0 if assets == 1 else min(12 + 2 * assets, 40) * (2 if constraint.multiplier_count else 1)
 
 
 def maximise(
@@ -60,20 +61,29 @@ def maximise(
             cost * torch.sign(weights - held),
         )
         return Optimum(weights, (gain - side) / curvature, curvature)
-    ridge = 0.5 * (volatility.variances + diagonal / aversion).mean(-1, keepdim=True)
-    scale, size, project = aversion * ridge, held.shape[-1], constraint.projector()
+    size, count = held.shape[-1], constraint.multiplier_count
+    # A mandate's multipliers take one step in each sweep, and keep up only with a larger ridge.
+    multiple = min(0.5 + 0.15 * size, 2) if count else 0.5
+    ridge = multiple * (volatility.variances + diagonal / aversion).mean(-1, keepdim=True)
+    scale = aversion * ridge
     keep, reach, target = scale / (scale + diagonal), cost / (scale + diagonal), gain / scale
 
     def sweep(points: Tensor) -> Tensor:
-        paying, limited = points[..., :size], points[..., size:]
-        first, second = shrink(keep * paying, held, reach), project(limited)
+        paying, limited, multipliers = points.split_with_sizes([size, size, count], -1)
+        first, (second, multipliers) = (
+            shrink(keep * paying, held, reach),
+            constraint.approach_projection(limited, multipliers),
+        )
         joint = ridge * volatility.damp(target + 2 * (first + second) - paying - limited, 2 * ridge)
-        return points + RELAXATION * torch.cat([joint - first, joint - second], -1)
+        return torch.cat(
+            [paying.add(joint - first, alpha=RELAXATION), limited.add(joint - second, alpha=RELAXATION), multipliers],
+            -1,
+        )
 
     near = held.clamp(max=1) if start is None else start.weights
     points = join(near / keep, near if start is None else start.unprojected)
-    points = iterate(sweeps, sweep, points + 0 * torch.cat([target, target], -1))
-    return Optimum(shrink(keep * points[..., :size], held, reach), points[..., size:], scale)
+    points = iterate(sweeps, sweep, torch.nn.functional.pad(points + 0 * torch.cat([target, target], -1), (0, count)))
+    return Optimum(shrink(keep * points[..., :size], held, reach), points[..., size : 2 * size], scale)
 
 
 def keep_untraded(weights: Tensor, held: Tensor, constraint: Constraint, cost: Tensor) -> Tensor:
