@@ -12,7 +12,6 @@ from torch import nn
 from dualfolio.certificate.estimates import BoundEstimates
 from dualfolio.certificate.sample import NESTED, Sampler
 from dualfolio.errors import RunFailed
-from dualfolio.policies.base import Policy
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Sampling
@@ -78,25 +77,28 @@ def fit_on_pilot(sampler: Sampler, noise: Noise, paths: int) -> BoundEstimates:
 
 
 @torch.no_grad()
+def quick_estimates(
+    problem: Problem, policy: nn.Module, steps: list[int], seed: int, paths: int, sampler_type: Any = Sampler
+) -> BoundEstimates:
+    """From a few paths on the grids `steps`, with no control variates."""
+    return fit_on_pilot(sampler_type(problem, policy, None, steps), Noise(seed, Stream.MONITOR), paths)
+
+
 def estimate_value_and_gap(
     problem: Problem, policy: nn.Module, steps: int, seed: int, extrapolate: bool = False, sampler_type: Any = Sampler
 ) -> tuple[float, float]:
     """A quick estimate of the policy's value and of its gap in bp, to follow training."""
     grids = [steps * multiple for multiple in NESTED] if extrapolate else [steps]
-    paths = 1024 if extrapolate else 256
-    estimates = fit_on_pilot(sampler_type(problem, policy, None, grids), Noise(seed, Stream.MONITOR), paths)
+    estimates = quick_estimates(problem, policy, grids, seed, 1024 if extrapolate else 256, sampler_type)
     return estimates.mean("lower"), estimates.in_bp(estimates.mean("gap"))
 
 
-@torch.no_grad()
-def extra_gap(problem: Problem, rule: Policy, policy: Policy, steps: int, seed: int) -> tuple[float, float]:
-    """In bp, how much less `rule` is worth than `policy`, whose dual it shares, and the 99% margin. On one grid."""
-    both = [fit_on_pilot(Sampler(problem, p, None, [steps]), Noise(seed, Stream.MONITOR), 1024) for p in (rule, policy)]
-    upper, (own, base) = both[1].mean("upper"), (estimates.mean("gap") for estimates in both)
-    margin = sum(both[1].in_bp(estimates.sampling_error("gap")) for estimates in both)
-    if not math.isfinite(loss := problem.basis_points(upper - own, upper - base)):
+def extra_gap(rule: BoundEstimates, policy: BoundEstimates) -> tuple[float, float]:
+    """In bp, how much less `rule` is worth than `policy`, whose dual it shares, and the 99% margin."""
+    upper = policy.mean("upper")
+    if not math.isfinite(loss := policy.problem.basis_points(upper - rule.mean("gap"), upper - policy.mean("gap"))):
         raise RunFailed("The rule's gap is too wide to measure")
-    return loss, margin
+    return loss, policy.in_bp(rule.sampling_error("gap") + policy.sampling_error("gap"))
 
 
 @torch.no_grad()

@@ -88,6 +88,8 @@ class DatedProblem(Problem):
         self.cost, self.has_costs = constant(cost), bool(cost.any())
         self.holdings = constant(holdings[None, None] * self.x0 / self.first_wealth)
         """Shares of X₀: (1, 1, assets)."""
+        self.shows_trades = bool(self.holdings.any()) or self.has_costs or self.x0 != 1
+        """Whether today's trades say more than the weights do."""
 
     def set_dates(self, per_year: float) -> None:
         self.market = self.market.for_dates(per_year)
@@ -162,7 +164,7 @@ class DatedProblem(Problem):
         self.log_weights = constant(np.zeros_like(times))
         """log(βᵗ S(t))."""
         if self.spending:
-            self.unit = "lifetime spending"
+            self.unit, self.age = "lifetime spending", self.spending.age
             logs = times * math.log(self.spending.discount) + self.spending.log_survival(times)
             self.log_weights = constant(logs.clip(min=LEAST_LOG_WEIGHT))
 

@@ -24,6 +24,9 @@ class Problem(nn.Module):
     unit = "return a year"
     """What a basis point is a share of."""
     least_x0 = 1e-30
+    has_costs = has_income = shows_trades = False
+    age: float | None = None
+    """The investor's at time 0, if it is known."""
 
     def __init__(self, market: Market, utility: Utility, constraint: Constraint, horizon: float, x0: float) -> None:
         super().__init__()

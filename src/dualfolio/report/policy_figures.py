@@ -139,8 +139,8 @@ def policy_panels(rule: WeightFunction, myopic: WeightFunction, projection: Weal
 
 
 def fan_panels(rule: WeightFunction, projection: WealthProjection) -> Iterator[Panel]:
-    spending, caption = getattr(rule.problem, "spending", None), "Simulated in the model."
-    age, has_flows = spending and spending.age, spending or "income" in rule.inputs
+    spending, caption = "spending" in rule.outputs, "Simulated in the model."
+    age, has_flows = rule.problem.age, spending or "income" in rule.inputs
     times, label = (projection.times + age, "age") if age is not None else (projection.times, "years")
     if np.ptp(projection.wealth) > 1e-9 * projection.wealth.max():
         yield "Wealth", caption, fan_picture(times, projection.wealth, label, "wealth")

@@ -34,8 +34,7 @@ def unit_of(result: dict[str, Any]) -> str:
 
 def holdings(result: dict[str, Any], problem: Problem) -> list[tuple[str, str, str]]:
     """Names, weights and, where they matter, today's trades. In a long list, the smallest are summed."""
-    trades, held = result.get("trades") or [0.0] * len(result["assets"]), getattr(problem, "holdings", None)
-    shows_trades = held is not None and bool(held.any() or problem.has_costs or problem.x0 != 1)  # type: ignore[attr-defined]
+    trades, shows_trades = result.get("trades") or [0.0] * len(result["assets"]), problem.shows_trades
     rows = list(zip(result["assets"], result["weights"], trades, strict=True))
     if len(rows) > MOST_NAMED:
         ranked = sorted(rows, key=lambda row: -abs(row[1]))
@@ -72,10 +71,10 @@ def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
             ("Spend", f"{money(result['spending'])} a year now"),
             ("Worth", f"as much as a sure, steady {money(sure)} a year for life"),
         ]
-    elif getattr(problem, "income", None):
+    elif problem.has_income:
         lines.append(("Worth", f"as much as a sure {money(sure)} at year {problem.horizon:g}"))
     else:
-        growth = math.log(sure / problem.x0) / problem.horizon
+        growth = math.log(sure / problem.first_wealth) / problem.horizon
         lines.append(("Worth", f"a sure {growth:.3%} a year, which is {money(sure)} at year {problem.horizon:g}"))
     if result["gap_bp"] is not None:
         lines.append(("Gap", f"the policy gives up at most {number(result['gap_bp'])} {unit} in this model"))
@@ -87,7 +86,7 @@ def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
                 "interval leaves out",
             )
         )
-    if getattr(problem, "has_costs", False):
+    if problem.has_costs:
         lines.append(
             (
                 "Trading",

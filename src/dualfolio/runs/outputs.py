@@ -1,12 +1,13 @@
 """What a solved run leaves beside its result: the report, and TensorBoard's figures and hyperparameters."""
 
 import io
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from dualfolio.certificate.bounds import extra_gap
+from dualfolio.certificate.bounds import extra_gap, quick_estimates
 from dualfolio.errors import RunFailed
 from dualfolio.policies.functions import WeightFunction
 from dualfolio.policies.scaling import scaler_of
@@ -15,7 +16,6 @@ from dualfolio.runs import record
 from dualfolio.runs.audit import appraise
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.trading import trading_of
-from dualfolio.simulation.projection import WealthProjection
 from dualfolio.support import storage
 from dualfolio.support.storage import FORMAT
 
@@ -25,14 +25,15 @@ def choices_of(solution: Solution) -> dict[str, Any]:
     return dict(record.flatten({**description["problem"], **description["settings"]}))
 
 
-def compare(solution: Solution, projection: WealthProjection) -> list[dict[str, Any]]:
+def compare(solution: Solution) -> list[dict[str, Any]]:
     """What each familiar rule gives up, on a small sample."""
-    problem, rows, steps = solution.problem, [], len(projection.weights)
+    problem, policy, rows, steps = solution.problem, solution.policy, [], len(solution.projection.weights)
+    on_one_grid = cache(partial(quick_estimates, problem, steps=[steps], seed=solution.settings.seed, paths=1024))
     paths = 1024 if steps * problem.market.assets < 300 else 512
-    for label, rule in trading_of(problem).rules(problem, solution.policy, projection).items():
+    for label, rule in trading_of(problem).rules(problem, policy, solution.projection).items():
         try:
             if rule.has_dual:
-                loss, margin = extra_gap(problem, rule, solution.policy, steps, solution.settings.seed)
+                loss, margin = extra_gap(on_one_grid(rule), on_one_grid(policy))
                 rows.append({"rule": label, "loss_bp": loss, "interval_bp": [loss - margin, loss + margin]})
             else:
                 rows.append({"rule": label, **appraise(solution, rule, Sampling(paths=paths)).as_json()})
@@ -50,12 +51,11 @@ def report(
     from dualfolio.report.page import write_report
 
     problem, steps, result = solution.problem, solution.training["steps"], solution.result
-    projection = trading_of(problem).project(problem, solution.policy, steps, solution.settings.seed)
     if "rules" not in result:
-        result["rules"] = compare(solution, projection)
+        result["rules"] = compare(solution)
         storage.write_json(folder / storage.RESULT, result)
     myopic = WeightFunction(problem, scaler_of(problem, solution.policy, steps).myopic)
-    pictures = write_report(folder, solution.rule, myopic, result, choices_of(solution), history, projection)
+    pictures = write_report(folder, solution.rule, myopic, result, choices_of(solution), history, solution.projection)
     if logger:
         for title, png in pictures.items():
             pixels = imread(io.BytesIO(png))[..., :3]

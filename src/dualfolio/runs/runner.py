@@ -95,6 +95,7 @@ def run(
             raise
         else:
             solution = Solution(result, problem, policy, settings, monitor.method.sample_processes)
+            result |= trading_of(problem).figures(solution)
             if folder and logger:
                 storage.write_json(folder / storage.RESULT, result)
                 outputs.log_outcome(solution, logger)
@@ -147,7 +148,6 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
         **{name: figure if math.isfinite(figure) else None for name, figure in own.items()},
         "assets": problem.market.names,
         **trading.function(problem, method.policy).advice(),
-        **trading.figures(problem, method.policy, steps, settings.seed),
         "unit": problem.unit,
         "gap_parts_bp": bounds.gap_parts_bp,
         "estimation_bp": estimation_bp(problem, scaler_of(problem, method.policy, steps), steps, settings.seed),

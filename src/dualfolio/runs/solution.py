@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.runs.export import export_policy
 from dualfolio.runs.trading import trading_of
+from dualfolio.simulation.projection import WealthProjection
 from dualfolio.support import storage
 
 LATER_FIELDS = {"unit": "return a year", **dict.fromkeys(("trades", "spending", "gap_parts_bp", "estimation_bp"))}
@@ -31,6 +33,10 @@ class Solution:
     @property
     def rule(self) -> WeightFunction:
         return trading_of(self.problem).function(self.problem, self.policy)
+
+    @cached_property
+    def projection(self) -> WealthProjection:
+        return trading_of(self.problem).project(self.problem, self.policy, self.training["steps"], self.settings.seed)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("result", ()):

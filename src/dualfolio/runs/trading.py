@@ -29,8 +29,8 @@ class Trading(NamedTuple):
     """Makes a policy of a user's strategy."""
     ruin_probability: Callable[[Any, int], float | None]
     project: Callable[..., WealthProjection]
-    figures: Callable[..., dict[str, Any]]
-    """The result's fields on turnover and costs."""
+    figures: Callable[[Any], dict[str, Any]]
+    """A solution's fields on turnover and costs."""
     rules: Callable[..., dict[str, Any]]
     """The familiar rules that the report compares with the optimum."""
     exact_value: Callable[[Any], float | None]
@@ -43,7 +43,7 @@ CONTINUOUS = Trading(
     strategy=Strategy,
     ruin_probability=lambda *_: None,
     project=project_continuous,
-    figures=lambda *_: {},
+    figures=lambda _: {},
     rules=continuous_rules,
     exact_value=exact_value,
 )
@@ -54,7 +54,7 @@ DATED = Trading(
     strategy=dated_strategy,
     ruin_probability=ruin_probability,
     project=project_dated,
-    figures=lambda *arguments: project_dated(*arguments).figures,
+    figures=lambda solution: solution.projection.figures,
     rules=dated_rules,
     exact_value=exact_dated_value,
 )
