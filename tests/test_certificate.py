@@ -4,9 +4,11 @@ from helpers import binding_market, problem, tensor
 
 import dualfolio as df
 from dualfolio.certificate import certify
+from dualfolio.certificate.bounds import fit_on_pilot
 from dualfolio.certificate.sample import RunningMean, Sampler
 from dualfolio.policies.base import Policy, RawControls
 from dualfolio.policies.myopic import Myopic
+from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.settings import Sampling, Settings
 from dualfolio.references import exact_value
 from dualfolio.runs.trading import build_method
@@ -31,7 +33,7 @@ def test_weak_duality_for_random_networks(posed, recipe):
         for parameter in method.parameters():
             parameter += 0.1 * torch.randn(parameter.shape, generator=generator)
         sampler = Sampler(posed, method.policy, None, [8])
-        sampler.fit(terminal := sampler.simulate(Noise(0, Stream.PILOT), 512))
+        sampler.fit(terminal := sampler.simulate(noise := Noise(0, Stream.PILOT), 512), noise)
     assert sampler.bounds(terminal)[1].min() >= -1e-12
     bounds = certify(posed, method.policy, 4, sampling=FEW)
     assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]
@@ -144,3 +146,21 @@ def test_a_wealth_dependent_utility_is_sampled_well_over_a_long_horizon():
     bounds = certify(posed, Myopic(posed), 8, sampling=Sampling(paths=2048, steps=8))
     assert bounds.details["sampling_bp"] < 5
     assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]
+
+
+def test_control_variates_stay_tame_on_paths_that_end_far_out():
+    posed = problem(df.BlackScholes(0.02, 0.12, 0.04), df.NonHara())
+    policy = Myopic(posed)
+    sampler = Sampler(posed, policy, scaler_of(posed, policy, 8), [8])
+    with torch.no_grad():
+        fit_on_pilot(sampler, Noise(0, Stream.PILOT), 1024)
+        lower = sampler.samples(sampler.simulate(Noise(0, Stream.CERTIFICATE), 100_000))["lower"]
+    assert (lower - lower.mean()).abs().max() < 25 * lower.std()
+
+
+@pytest.mark.slow
+def test_a_hundredth_of_a_basis_point_needs_few_paths():
+    solution = df.solve(df.Heston(), df.Power(0.5), tolerance_bp=0.01, seed=2)
+    assert solution.interval[0] < solution.reference < solution.interval[1]
+    assert solution.certificate["width_bp"] < 0.01
+    assert solution.certificate["paths"] <= 8192

@@ -59,7 +59,7 @@ def random_problem(seed):
 def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(seed):
     posed = random_problem(seed)
     sampler = DatedSampler(posed, random_policy(posed, seed), None, [posed.steps])
-    sampler.fit(paths := sampler.simulate(Noise(seed, Stream.PILOT), 2048))
+    sampler.fit(paths := sampler.simulate(noise := Noise(seed, Stream.PILOT), 2048), noise)
     assert all(part.min() >= -1e-11 for part in sampler.gap_parts(paths).values())
     samples = sampler.samples(paths)
     assert samples["gap"].mean() > 0

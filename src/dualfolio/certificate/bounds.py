@@ -70,7 +70,7 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
 def fit_on_pilot(sampler: Sampler, noise: Noise, paths: int) -> BoundEstimates:
     """Fit the sampler to pilot paths, and return what those same paths show. That is a guide, not a bound."""
     terminal, estimates = sampler.simulate(noise, paths), BoundEstimates(sampler)
-    sampler.fit(terminal)
+    sampler.fit(terminal, noise)
     estimates.add(terminal)
     estimates.check_finite()
     return estimates
@@ -144,7 +144,8 @@ def certify(
         )
         spent += pilot_paths * coarsest * sum(multiples)
         while not wants_finer_grids(guide):
-            paths = min(batch, (sampling.paths - estimates.paths + 1) // 2 * 2) if sampling.paths else batch
+            affordable = max((budget - spent) / (coarsest * sum(multiples)), 512 if estimates.paths else batch)
+            paths = min(batch, 2 * math.ceil((sampling.paths - estimates.paths if sampling.paths else affordable) / 2))
             estimates.add(sampler.simulate(Noise(seed, Stream.CERTIFICATE, attempt, estimates.paths), paths))
             estimates.check_finite()
             spent += paths * coarsest * sum(multiples)

@@ -154,7 +154,7 @@ class DatedSampler:
         sizes = self.date_weights * (torch.stack(values) - self.level).abs() + weights
         return (weights.log() + paths.log_ratio).flatten(1), sizes.flatten(1) * len(self.date_weights)
 
-    def fit(self, pilot: DatedPaths) -> None:
+    def fit(self, pilot: DatedPaths, noise: Noise) -> None:
         """Choose a multiple of Y, a zero for utility, and the variates' coefficients."""
         self.level, risk_aversion = utility_zero(self.problem.utility, pilot.wealth, pilot.log_ratio)
         self.zero, self.log_y = self.level * self.problem.total_weight, 0.0
@@ -163,10 +163,9 @@ class DatedSampler:
             spent = self.weights(pilot)[1].mean() / math.exp(self.log_y)
             self.log_y += risk_aversion * float((spent / self.paid(pilot).mean()).log().nan_to_num().clamp(-5, 5))
         self.coefficients, self.unit = None, float(self.weights(pilot)[0].mean())
-        design = paired(self.variates(pilot)[None])[0][
-            :, : pilot.wealth.shape[1] // 12
-        ]  # A small pilot fits the first few.
-        self.coefficients = fit_coefficients(design, paired(self.lower(pilot))[0])
+        # A small pilot fits only the first few.
+        design = paired(self.variates(pilot)[None])[0][:, : pilot.wealth.shape[1] // 12]
+        self.coefficients = fit_coefficients(design, paired(self.lower(pilot))[0], 1e-7)
 
     def variates(self, paths: DatedPaths) -> Tensor:
         known = [self.martingale(paths)[0] - 1, paths.log_ratio[-1].expm1() * self.ratio_is_light]

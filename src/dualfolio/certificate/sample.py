@@ -17,6 +17,8 @@ from dualfolio.utilities import Utility
 NESTED = [1, 2, 4, 8]
 LIGHT_TAILS = 0.7
 """The likelihood ratio serves as a control variate, and is checked, while its logarithm varies less than this."""
+FAR = 1.3
+"""The spread of the push on the pilot's far paths, in deviations of final log wealth."""
 
 
 class TerminalValues(NamedTuple):
@@ -62,7 +64,7 @@ def utility_zero(utility: Utility, wealth: Tensor, log_ratio: Tensor) -> tuple[f
     return level(far if noise(level(far)) < 10 * noise(level(typical)) else typical), risk_aversion
 
 
-def fit_coefficients(design: Tensor, target: Tensor) -> Tensor | None:
+def fit_coefficients(design: Tensor, target: Tensor, ridge: float) -> Tensor | None:
     """The control variates' coefficients, by least squares, if there are enough samples for so many."""
     if not (design.shape[1] and 4 * design.shape[1] < len(design) and (design.sum() + target.sum()).isfinite()):
         return None
@@ -70,7 +72,7 @@ def fit_coefficients(design: Tensor, target: Tensor) -> Tensor | None:
     # Antithetic pairs cancel some variates down to rounding error, which must not be scaled up.
     scale = design.std(0) + 1e-9
     design = design / scale
-    gram = design.T @ design + 1e-7 * len(design) * torch.eye(design.shape[1], device=design.device)
+    gram = design.T @ design + ridge * len(design) * torch.eye(design.shape[1], device=design.device)
     return torch.linalg.solve(gram, design.T @ target) / scale
 
 
@@ -87,10 +89,7 @@ class Sampler:
         market = problem.market
         # Controls that depend on time alone are computed once, which leaves little but the random numbers.
         cost = 0.3 + market.noise / 60 if problem.is_static and not policy.uses_wealth else scaler.myopic.cost
-        if (
-            problem.market.factors > 1 and not problem.utility.homothetic
-        ):  # Its paths are the noisiest, so it gets more.
-            cost /= 1.5
+        cost = min(cost, 1.5 * cost**0.7)  # Very slow paths get more time, or the pilot would take much of it.
         coarsest = math.ceil((sampling.steps or steps) / market.step_multiple) * market.step_multiple
         # On an exact grid both bounds hold as they are. Weights that follow wealth still need extrapolating, since
         # holding them for a step leaves a gap, and so does a strategy whose own value is wanted.
@@ -116,12 +115,15 @@ class Sampler:
             * 2
         )
 
-    def simulate(self, noise: Noise, paths: int) -> TerminalValues:
+    def simulate(self, noise: Noise, paths: int, push: Tensor | None = None) -> TerminalValues:
+        """`push`, (1, paths, noise), is a drift of W that the likelihood ratio ignores."""
         simulators, finest = [PathSimulator(grid, paths, self.scaler) for grid in self.grids], self.grids[-1]
         per_coarse_step = finest.steps // self.grids[0].steps
         for _ in range(self.grids[0].steps):
             shocks = noise.increments(per_coarse_step, paths, self.problem.market.noise, finest.dt)
             shocks = shocks.to(finest.times.device)
+            if push is not None:
+                shocks = shocks.add(push, alpha=finest.dt)
             for simulator in reversed(simulators):
                 for shock in shocks.split(1):
                     simulator.advance(shock)
@@ -132,6 +134,15 @@ class Sampler:
         sums = [simulator.variates.totals() for simulator in simulators if simulator.variates]
         variates = torch.stack(sums) if sums else wealth.new_zeros(*wealth.shape, 0)
         return TerminalValues(wealth, log_price, log_ratio, constraint_loss * self.problem.x0, variates)
+
+    def far_paths(self, noise: Noise, paths: int) -> TerminalValues:
+        """Paths that are pushed to high and low wealth. Variates that were not fitted there would run wild there."""
+        problem, times = self.problem, self.grids[0].times
+        exposure = (
+            self.grids[0].controls(0, torch.full_like(times[:1], problem.x0), problem.market.initial_state).exposure
+        )
+        distances = FAR * noise.increments(1, paths, 1, 1 / problem.horizon).to(times.device)
+        return self.simulate(noise, paths, distances * torch.nn.functional.normalize(exposure, dim=-1))
 
     def untilted_paths(self, noise: Noise, paths: int) -> tuple[Tensor, Tensor]:
         """Untilted paths on the finest grid, for both bounds: (2, paths).
@@ -151,7 +162,7 @@ class Sampler:
             weights
         )
 
-    def fit(self, pilot: TerminalValues) -> None:
+    def fit(self, pilot: TerminalValues, noise: Noise) -> None:
         """Choose y, a zero for utility, and the variates' coefficients. Any choice leaves later samples unbiased."""
         utility = self.problem.utility
         self.zero, risk_aversion = utility_zero(utility, pilot.wealth[-1], pilot.log_ratio[-1])
@@ -162,10 +173,14 @@ class Sampler:
             for _ in range(6):
                 spent = self.weights(pilot)[1].mean(1, keepdim=True) / self.log_y.exp()
                 self.log_y = self.log_y + risk_aversion * (spent / budget).log()
-        self.coefficients = None
-        design = torch.tensordot(self.combinations[0], paired(self.variates(pilot)), 1)
-        target = self.combinations[0] @ paired(self.bounds(pilot)[0])
-        self.coefficients, self.least_outlier = fit_coefficients(design, target), 0.05 * float(target.std())
+        self.coefficients, parts = None, [pilot]
+        if self.scaler and not utility.homothetic:
+            parts.append(self.far_paths(noise, pilot.wealth.shape[1] // 4 * 2))
+        designs = [torch.tensordot(self.combinations[0], paired(self.variates(part)), 1) for part in parts]
+        targets = [self.combinations[0] @ paired(self.bounds(part)[0]) for part in parts]
+        # A good policy's errors are small differences between variates, which a larger ridge would hide.
+        self.coefficients = fit_coefficients(torch.cat(designs), torch.cat(targets), 1e-12)
+        self.least_outlier = 0.05 * float(targets[0].std())
 
     def variates(self, terminal: TerminalValues) -> Tensor:
         if not self.ratio_is_light:

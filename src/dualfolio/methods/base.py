@@ -25,10 +25,12 @@ OPTIMISERS: dict[str, Any] = {
 }
 
 
-def schedule_for(problem: Problem, settings: Settings, iterations: int, width: int) -> TrainingSchedule:
+def schedule_for(
+    problem: Problem, settings: Settings, iterations: int, width: int, fewest_steps: int = 1
+) -> TrainingSchedule:
     """The schedule for a portfolio problem, on a grid that holds the market's own dates."""
     multiple = problem.market.step_multiple
-    steps = settings.steps or default_steps(settings, problem.horizon, market_speed(problem))
+    steps = settings.steps or max(default_steps(settings, problem.horizon, market_speed(problem)), fewest_steps)
     return TrainingSchedule.of(settings, math.ceil(steps / multiple) * multiple, iterations, width)
 
 

@@ -22,12 +22,14 @@ class Smp(Method):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         recipe = settings.recipe
         hedged = recipe.myopic_start and recipe.smp_loss == "terminal"
-        iterations = 5000 if recipe.per_step else 600
+        iterations, fewest_steps = 5000 if recipe.per_step else 600, 1
         if hedged and not recipe.per_step:
             iterations = int(min(48 + 8 * problem.horizon, 120) * (1 if problem.market.factors < 2 else 1.5))
+            if problem.market.factors > 1 and not problem.utility.homothetic:  # The weights move fastest here.
+                iterations, fewest_steps = max(iterations, 120), 32
             if problem.constraint.cost * problem.market.assets > 100:  # The time is better spent on the certificate.
                 iterations //= 2
-        schedule = schedule_for(problem, settings, iterations, problem.market.noise)
+        schedule = schedule_for(problem, settings, iterations, problem.market.noise, fewest_steps)
         super().__init__(settings, schedule, problem.horizon, problem.market.noise)
         self.problem = problem
         self.policy = (HedgedPolicy if hedged else SmpPolicy)(problem, recipe, schedule.steps)
