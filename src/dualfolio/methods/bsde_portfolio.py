@@ -70,7 +70,7 @@ class BsdePrimal(Bsde):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         schedule = schedule_2bsde(problem, settings)
         if starts_far(problem, settings) and not (settings.steps or problem.market.exact_steps):
-            schedule = dataclasses.replace(schedule, steps=2 * schedule.steps)
+            schedule = dataclasses.replace(schedule, steps=max(2 * schedule.steps, 64))
         primal = PrimalProblem(problem, settings, schedule.steps, settings.recipe.shooting)
         super().__init__(primal, settings, schedule)
         self.policy = BsdePolicy(self.values, primal)
