@@ -171,7 +171,7 @@ def cvxportfolio() -> None:
         df.Factors(**TEN), df.Crra(3), df.Simplex(), horizon=3, trading=df.Dated(12, 0.002), certificate={"paths": 1024}
     )
     problem, trials = solution.problem, {}
-    for choice in itertools.product((3, 6, 12), (0.7, 1.0, 1.5)):
+    for choice in itertools.product((1, 2, 3, 6), (0.7, 1.0, 1.5)):
         trials[choice] = loss_against_bound(solution, multi_period(problem, *choice), 8, seed=1)[0]
     periods, aversion = min(trials, key=trials.get)
     table("Beside cvxportfolio", "policy", "loss against our upper bound, bp a year", "ms for a decision")

@@ -1,7 +1,6 @@
 """What the benchmark's sections share: timing, whole commands, and tables."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -11,6 +10,10 @@ from pathlib import Path
 import numpy as np
 
 TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]
+SMALL_PARENT = """import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 
 def seconds(action) -> float:
@@ -38,13 +41,9 @@ def row(*cells) -> None:
 
 
 def process(*arguments: str) -> tuple[float, float]:
-    """A fresh process's seconds and peak MB."""
-    start = time.perf_counter()
-    child = subprocess.Popen(arguments, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    """A fresh process's seconds and peak MB. Linux counts its parent's peak too, so it gets a small parent."""
+    elapsed, peak = subprocess.check_output([sys.executable, "-c", SMALL_PARENT, *arguments]).split()
+    return float(elapsed), int(peak) / 1024
 
 
 def against_import(label: str, words: list[str], repeats: int = 1) -> None:
