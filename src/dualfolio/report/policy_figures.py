@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
@@ -83,6 +84,7 @@ def weights_picture(cut: Slice, names: list[str], lines: np.ndarray, others: np.
     return picture(draw)
 
 
+@torch.no_grad()
 def region_picture(rule: WeightFunction, arguments: dict[str, Any], pair: list[int], names: list[str]) -> bytes:
     """The holdings of two stocks from which neither is traded, and arrows for the trades from elsewhere."""
     rows = {**arguments, "t": np.array([arguments["t"]])}
@@ -94,7 +96,7 @@ def region_picture(rule: WeightFunction, arguments: dict[str, Any], pair: list[i
     possible = held.sum(-1) <= 1
     shape, columns = rule.columns(**{**arguments, "holdings": held / held.sum(-1, keepdims=True).clip(min=1)})
     trade = rule.trade(*columns)  # type: ignore[operator]
-    moves = (trade.amounts.detach().numpy().reshape(*shape, -1) / arguments["wealth"])[..., pair]
+    moves = (trade.amounts.numpy().reshape(*shape, -1) / arguments["wealth"])[..., pair]
 
     def draw(axes: Axes) -> None:
         still = possible & (np.abs(moves).max(-1) < 1e-6)
