@@ -1,5 +1,6 @@
 """The caller's modes, handlers, devices and settings change no result."""
 
+import gc
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ from helpers import QUICK, QUICK_WORDS, result_in
 import dualfolio as df
 from dualfolio.cli.composition import job_folder
 from dualfolio.support import kernels, storage
+from dualfolio.support.imports import quick_import
 from dualfolio.support.noise import Noise, Stream
 
 BRIEF = {"iterations": 12, "steps": 4, "certificate": QUICK}
@@ -115,3 +117,15 @@ def test_wide_processors_are_held_to_one_arithmetic(tmp_path, monkeypatch, flags
 def test_noise_is_always_aligned():
     batches = [Noise(0, Stream.TRAINING).increments(n, 7, 3, 0.1, antithetic=False) for n in range(1, 30)]
     assert not any(batch.data_ptr() % 64 for batch in batches)
+
+
+def test_only_a_first_import_pauses_the_collector_and_an_error_restarts_it():
+    frozen = gc.get_freeze_count()
+    with quick_import("torch"):
+        assert gc.isenabled()
+    assert gc.get_freeze_count() == frozen
+    with pytest.raises(ImportError), quick_import("no_such_library"):
+        raise RuntimeError if gc.isenabled() else ImportError
+    assert gc.isenabled()
+    assert gc.get_freeze_count() > frozen
+    gc.unfreeze()

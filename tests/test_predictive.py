@@ -114,6 +114,14 @@ def test_the_cost_of_estimation_matches_its_formula():
     assert df.solve(df.BlackScholes(), **BRIEF).estimation_bp is None
 
 
+def test_the_cost_of_estimation_is_the_same_for_a_mandate_that_is_the_simplex():
+    plain, written_out = (
+        df.solve(df.fit_prices(), df.Crra(4), limits, **BRIEF).estimation_bp
+        for limits in (df.Simplex(), df.Mandate(lower=0, net_max=1))
+    )
+    assert written_out == pytest.approx(plain, rel=1e-3)
+
+
 def walk(data, **options):
     market = fit(data, slope_shrinkage="auto", drift_shrinkage="auto", shrinkage="auto")
     return df.backtest(market, df.Crra(5), trading=df.Dated(cost=0.002), start="2018-06", **BRIEF, **options)

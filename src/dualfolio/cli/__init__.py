@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 
 from dualfolio.cli import composition, sweep
 from dualfolio.errors import InputError, Interrupted, RunFailed
+from dualfolio.support.imports import quick_import
 from dualfolio.support.signals import on_signal
 from dualfolio.support.text import printable
 
@@ -17,7 +18,8 @@ def launch() -> int:
     sweep_id, refusals = uuid.uuid4().hex, list[Exception]()
 
     def train(config: DictConfig) -> None:
-        from dualfolio.cli import job
+        with quick_import("torch"):
+            from dualfolio.cli import job
 
         try:
             job.execute(config, sweep_id)

@@ -21,6 +21,7 @@ from dualfolio.problems.settings import Settings
 from dualfolio.report.summary import summary
 from dualfolio.runs import record
 from dualfolio.support import checks, storage
+from dualfolio.support.imports import quick_import
 from dualfolio.support.text import printable
 
 PROBLEM_KEYS = (*record.HOMES, *record.OPTIONAL, "horizon", "x0")
@@ -107,12 +108,19 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
         raise InputError(f"There is no key backtest.{key}. {suggest(key, BACKTEST_KEYS)}")
 
     # Lightning is slow to import, so the checks come first.
-    from dualfolio import references
-    from dualfolio.runs import runner, walk_forward
-    from dualfolio.runs.audit import audit
+    with quick_import("lightning"):
+        from dualfolio import references
+        from dualfolio.runs import runner
+        from dualfolio.runs.audit import audit
 
-    plan = walk_forward.stored_plan(problem, resume, **keys or {}) if resume and not problem.market.fit_source else None
-    if plan := plan or (None if keys is None else walk_forward.Plan(problem, **keys)):
+    plan = None
+    if resume or keys is not None:
+        from dualfolio.runs import walk_forward
+
+        if resume and not problem.market.fit_source:
+            plan = walk_forward.stored_plan(problem, resume, **keys or {})
+        plan = plan or (None if keys is None else walk_forward.Plan(problem, **keys))
+    if plan:
         solution = walk_forward.run(plan, settings, folder, resume, progress, report).solution
     else:
         solution = runner.run(problem, settings, folder, resume, progress, report)

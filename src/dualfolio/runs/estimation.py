@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.data.predictive import refit, simulated_source
 from dualfolio.errors import InputError
 from dualfolio.markets import Market
 from dualfolio.policies.base import RawControls, StepState, portfolio
@@ -14,7 +13,6 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot
 
-MOST_SWEEPS = 150
 MOST_HISTORIES = 116
 
 
@@ -27,13 +25,15 @@ def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) 
     fitted = getattr(problem, "given_market", problem.market)
     if not (fitted.fit_summary and "choices" in fitted.fit_summary):
         return None
+    from dualfolio.data.predictive import refit, simulated_source  # Other markets needn't wait for pandas.
+
     sample, random = scaler.sample(steps), Noise(seed, Stream.REFIT).generator
     state = sample.state[::2, :32] if fitted.factors else sample.state[:1]
     t, aversion = sample.t[:1], problem.utility.risk_aversion(sample.wealth)
-    _, excess, volatility = fitted.coefficients(t, state)
+    _, excess, volatility = market = fitted.coefficients(t, state)
     myopic = Myopic(problem)
-    myopic.inexact = scaler.myopic.inexact
-    myopic.sweeps, myopic.ridge = min(2 * scaler.myopic.sweeps, MOST_SWEEPS), scaler.myopic.ridge
+    myopic.calibrate(market, aversion, 3e-7, 75)
+    myopic.sweeps = 2 * myopic.sweeps + 10 * (not myopic.is_direct(market))  # Other limits bind in a refitted market.
 
     def growth(believed: Market) -> Tensor:
         instant = StepState(t, 0.0, sample.wealth, state, believed.coefficients(t, state))
