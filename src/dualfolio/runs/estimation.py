@@ -32,7 +32,7 @@ def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) 
     t, aversion = sample.t[:1], problem.utility.risk_aversion(sample.wealth)
     _, excess, volatility = market = fitted.coefficients(t, state)
     myopic = Myopic(problem)
-    myopic.calibrate(market, aversion, 3e-7, 75)
+    myopic.calibrate(market, aversion, 1e-5, 35)  # The mean over histories is far less precise than this.
     myopic.sweeps = 2 * myopic.sweeps + 10 * (not myopic.is_direct(market))  # Other limits bind in a refitted market.
 
     def growth(believed: Market) -> Tensor:
