@@ -132,3 +132,10 @@ def test_baselines_learn_from_a_cold_start_and_claim_no_upper_bound(method):
 def test_a_method_that_does_not_apply_points_to_the_smp(market, constraint, method):
     with pytest.raises(df.InputError, match=f"method={method} needs .* method=smp"):
         df.solve(market, constraint=constraint, method=method)
+
+
+@pytest.mark.slow
+def test_a_cold_primal_learns_constant_weights_in_an_ill_conditioned_market():
+    market, options = df.RandomVolatility(assets=20, sharpe_squared=0.14), {"steps": 10, "iterations": 600}
+    solution = df.solve(market, horizon=0.5, method="bsde_primal", recipe={"myopic_start": False}, **options)
+    assert solution.gap_bp < 4  # Cash gives up 1,400.

@@ -77,8 +77,9 @@ class BsdePrimal(Bsde):
         if starts_far(problem, settings):
             # The weights have far to go, and their gradient has no noise. Outside K a proposal need only stay outside.
             self.control_pace, self.controller.leak = 3.0, 0.1
-            for parameter in self.controller.network.layers[0]:  # They turn sharply where a limit starts to bind.
-                parameter.data *= 6
+            if problem.constraint.restricts and not problem.market.exact_steps:
+                for parameter in self.controller.network.layers[0]:  # They turn sharply when a limit starts to bind.
+                    parameter.data *= 6
 
 
 class BsdeDual(Bsde):
