@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dualfolio.certificate.sample import LIGHT_TAILS, fit_coefficients, paired, utility_zero
+from dualfolio.markets import Market
 from dualfolio.policies.dated import DatedPolicy
 from dualfolio.policies.proximal import sweeps_for
 from dualfolio.policies.scaling import StateScaler
@@ -16,7 +17,8 @@ from dualfolio.simulation.dated import DatedSimulator, DualPath, Period, first_d
 from dualfolio.support.noise import Noise
 from dualfolio.support.parts import dot, join
 
-MOST_FEATURES = 6
+MOST_FEATURES, MOST_FACTOR_SHOCKS = 6, 4
+"""More would give more control variates than a pilot sample can fit."""
 
 
 class DatedPaths(NamedTuple):
@@ -35,16 +37,19 @@ class DatedPaths(NamedTuple):
     """(paths, count)."""
 
 
+def factor_directions(market: Market) -> Tensor:
+    """The unit loadings on Z of the first few factors that have any noise: (factors, market noise)."""
+    sizes = market.mixing.norm(dim=1, keepdim=True)
+    return (market.mixing / sizes)[sizes[:, 0] > 0][:MOST_FACTOR_SHOCKS]
+
+
 def variate_terms(problem: DatedProblem, scaler: StateScaler, period: Period, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Functions of the present, and shocks with zero mean. Every product of the two is a control variate."""
     market, now, weights, volatility = problem.market, period.now, period.trade.weights, period.now.market.volatility
     traded, exposure = noise[..., : market.assets], volatility.exposure(weights)
     own, tilted, workings = dot(exposure, traded), dot(period.tilt, noise), period.orders.workings
     share = period.trade.invested / (period.trade.invested + workings.inputs.future_income + 1e-300)
-    others = join(
-        noise[..., : market.noise] @ torch.nn.functional.normalize(market.mixing[:4], dim=1).T,
-        noise[..., market.noise :],
-    )
+    others = join(noise[..., : market.noise] @ factor_directions(market).T, noise[..., market.noise :])
     spanned, stretch = (
         noise @ workings.law.basis,
         workings.law.factor - torch.eye(workings.law.basis.shape[1], device=noise.device),
@@ -171,13 +176,14 @@ class DatedSampler:
         known = [self.martingale(paths)[0] - 1, paths.log_ratio[-1].expm1() * self.ratio_is_light]
         return torch.cat([torch.stack(known, -1), paths.variates / self.unit], -1)
 
+    def correction(self, paths: DatedPaths) -> Tensor:
+        """What the control variates take from each path's utility. Its mean is zero: (1, paths)."""
+        if self.coefficients is None:
+            return torch.zeros_like(paths.wealth[:1])
+        return (self.variates(paths)[:, : len(self.coefficients)] @ self.coefficients)[None]
+
     def lower(self, paths: DatedPaths) -> Tensor:
-        lower = self.total(paths, self.problem.utility.value(paths.wealth) - self.level)
-        return (
-            lower
-            if self.coefficients is None
-            else lower - self.variates(paths)[:, : len(self.coefficients)] @ self.coefficients
-        )
+        return self.total(paths, self.problem.utility.value(paths.wealth) - self.level) - self.correction(paths)
 
     def gap_parts(self, paths: DatedPaths) -> dict[str, Tensor]:
         """Each is non-negative on every path: (1, paths)."""
@@ -202,6 +208,7 @@ class DatedSampler:
             **bounds,
             **parts,
             **{name + suffix: torch.zeros_like(lower) for name in bounds for suffix in ("_step", "_coarse_step")},
+            "correction": paired(self.correction(paths))[0],
             "ratio": paired(paths.log_ratio[-1:].exp())[0],
             "martingale": paired(self.martingale(paths))[0],
         }

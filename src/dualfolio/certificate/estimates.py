@@ -15,6 +15,10 @@ CONFIDENCE_Z = 2.576
 """Each end of the interval fails with probability 0.5%."""
 MIN_EFFECTIVE_PATHS = 50
 UNTILTED_PATHS = 256
+KNOWN_MEAN_Z = 6
+"""The standard errors by which a sample may miss a mean that is known. Chance alone does that once in 10⁹ runs."""
+HARMLESS_BIAS = 0.1
+"""Of the lower bound's margin. A skewed variate can miss its mean by many standard errors, and yet by next to nothing."""
 ADVICE = (
     "Either the problem's value is infinite (try a shorter horizon, more risk aversion or a bounded constraint), "
     "or the policy is far from optimal (try more iterations or steps)."
@@ -126,7 +130,18 @@ class BoundEstimates:
         )
         for name, label in known.items():
             running = self.means[name]
-            if abs(running.mean - 1) > 6 * running.stderr + 1e-8:
+            if abs(running.mean - 1) > KNOWN_MEAN_Z * running.stderr + 1e-8:
                 raise RunFailed(f"The mean of {label} is {running.mean:.6g} ± {running.stderr:.2g}, not 1. {ADVICE}")
+        self.check_correction()
         if math.isinf(self.problem.basis_points(*self.interval)):
             raise RunFailed(f"The bounds are too far apart to say anything. {ADVICE}")
+
+    def check_correction(self) -> None:
+        """Control variates whose mean isn't zero would move both bounds, and leave the interval as narrow as ever."""
+        correction = self.means["correction"]
+        if abs(correction.mean) > KNOWN_MEAN_Z * correction.stderr + HARMLESS_BIAS * self.margin("lower"):
+            raise RunFailed(
+                f"The control variates move the value by {self.in_bp(-correction.mean):.3g} ± "
+                f"{self.in_bp(correction.stderr):.2g} bp, and should move it by nothing. Try more certificate.paths. "
+                "If this remains, it is a fault in dualfolio."
+            )

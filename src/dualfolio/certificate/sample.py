@@ -187,6 +187,12 @@ class Sampler:
             return terminal.variates
         return torch.cat([terminal.variates, terminal.log_ratio.expm1()[..., None]], -1)
 
+    def correction(self, terminal: TerminalValues) -> Tensor:
+        """What the control variates take from each path's utility. Its mean is zero: (grids, paths)."""
+        if self.coefficients is None:
+            return torch.zeros_like(terminal.wealth)
+        return self.variates(terminal) @ self.coefficients
+
     def weights(self, terminal: TerminalValues) -> tuple[Tensor, Tensor]:
         """How much each path counts in the lower bound, X U′(X), and in the upper, Y I(Y): both positive."""
         utility, ratio, price = self.problem.utility, terminal.log_ratio.exp(), (terminal.log_price + self.log_y).exp()
@@ -197,9 +203,7 @@ class Sampler:
         """Samples of the policy's value less `zero`, and of the gap, which is non-negative on every path."""
         utility, ratio = self.problem.utility, terminal.log_ratio.exp()
         value = utility.value(terminal.wealth)
-        lower = ratio * (value - self.zero)
-        if self.coefficients is not None:
-            lower = lower - self.variates(terminal) @ self.coefficients
+        lower = ratio * (value - self.zero) - self.correction(terminal)
         if not self.has_dual:
             return lower, torch.zeros_like(lower)
         price = (terminal.log_price + self.log_y).exp()
@@ -216,6 +220,7 @@ class Sampler:
             "gap/marginal_utility": gap[0] - constraint,
             "gap/constraint": constraint,
             **{name + suffix: rows[i] for name, rows in bounds.items() for i, suffix in enumerate(suffixes)},
+            "correction": self.combinations[0] @ paired(self.correction(terminal)),
             "ratio": paired(terminal.log_ratio.exp())[-1],
             "martingale": paired(terminal.martingale + terminal.constraint_loss)[-1] / self.problem.x0,
         }

@@ -17,7 +17,7 @@ from torch import Tensor
 from dualfolio.errors import InputError
 from dualfolio.methods.base import Method, relative
 from dualfolio.policies.dated import DateState
-from dualfolio.policies.dated_smp import DatedSmpPolicy
+from dualfolio.policies.dated_smp import DatedSmpPolicy, compounded
 from dualfolio.policies.marginal_value import Inputs
 from dualfolio.policies.pricing import premium_of
 from dualfolio.problems.dated import DatedProblem
@@ -100,7 +100,7 @@ class DatedSmp(Method):
         problem, policy, now, orders = self.problem, self.policy, period.now, period.orders
         workings = orders.workings
         face, normal, _ = policy.multiplier(workings.optimum)
-        drift = -now.market.rate * problem.dt + dot(face, normal)
+        drift = -now.market.rate * problem.dt - torch.log1p(-dot(face, compounded(normal)))
         row = {
             **workings.inputs._asdict(),
             "shocks": period.shocks,

@@ -18,6 +18,9 @@ from dualfolio.problems.dated import DatedProblem
 from dualfolio.problems.settings import Recipe
 from dualfolio.support.parts import dot, join
 
+MOST_LOG_MULTIPLIER = 5.0
+"""Keeps a wild network's dual finite. The certificate makes any dual admissible."""
+
 
 class Position(NamedTuple):
     """The workings of a trade under costs."""
@@ -49,6 +52,11 @@ class Premiums(NamedTuple):
     """E q′ for this position."""
     current: Tensor
     """The q at which the position is optimal, before it is clipped to [−1, 1]."""
+
+
+def compounded(normal: Tensor) -> Tensor:
+    """u = 1 − exp(−n), for the multiplier n that the one-instant problem puts on each stock's log expected return."""
+    return -torch.expm1(-normal.clamp(min=-MOST_LOG_MULTIPLIER))
 
 
 class DatedSmpPolicy(DatedPolicy):
@@ -171,10 +179,10 @@ class DatedSmpPolicy(DatedPolicy):
             optimum = proximal.maximise(
                 shadow.added_to(period), problem.constraint, orders.weights, free, sweeps, optimum
             )
-        face, _, binding = self.multiplier(optimum)
+        face, normal, _ = self.multiplier(optimum)
         if self.costs:
             law = law._replace(mean=law.mean + aversion * self.exposure(now, orders.weights - face))
-        compounded = torch.expm1(binding.clamp(-5, 5) + 1e-12) / (binding.clamp(-5, 5) + 1e-12)
+        unprojected = face - compounded(normal) / optimum.projection_scale
         extra = torch.zeros_like(log_price)
         if problem.has_income:  # A larger δ costs little where little is saved, so Y may drop to where it is wanted.
             extra = torch.expm1(
@@ -185,4 +193,4 @@ class DatedSmpPolicy(DatedPolicy):
                 ).clamp(0, 5)
             )
         leeway = aversion * problem.dt * now.market.volatility.variances
-        return RawDual(optimum.unprojected, optimum.projection_scale * compounded, extra, law, leeway, function)
+        return RawDual(unprojected, optimum.projection_scale, extra, law, leeway, function)

@@ -12,6 +12,9 @@ from torch import Tensor
 from dualfolio.markets import Correlated, Diagonal
 from dualfolio.support.parts import dot
 
+MOST_DEVIATION = 1.35
+"""Of Q's shocks in any direction, where P's have 1. From √2 on, dQ/dP has no variance, and no sample can be trusted."""
+
 
 class ShockLaw(NamedTuple):
     """Z = mean + noise. In the span of `basis` the noise is `factor` times a standard normal, and elsewhere it is one.
@@ -48,6 +51,26 @@ class ShockLaw(NamedTuple):
             terms = torch.log1p(self.skew * (own - self.kink) / bend) + (own.square() - skewed.square()) / 2
             total = total + terms.sum(-1, keepdim=True)
         return total
+
+    def bounded(self) -> "ShockLaw":
+        """This law, moved toward a unit covariance just far enough that no tail is wider than MOST_DEVIATION.
+
+        On its wider side a skewed coordinate is stretched by 1/(1 − |skew|). With G the factor after that stretch,
+        and C = GGᵀ, the widest deviation ‖G‖ is at most the fourth root of the largest row sum of |C²|. Going the
+        share s of the way from the identity to G leaves a deviation of at most 1 + s(‖G‖ − 1).
+        """
+        rank, skewed = self.factor.shape[-1], self.skew.shape[-1]
+        stretch = torch.nn.functional.pad(1 / (1 - self.skew.abs()), (rank - skewed, 0), value=1.0)
+        widest = self.factor * stretch[..., None, :]
+        covariance = widest @ widest.mT
+        deviation = (covariance @ covariance).abs().sum(-1).amax(-1, keepdim=True) ** 0.25
+        if deviation.max() <= MOST_DEVIATION:
+            return self
+        share = (MOST_DEVIATION - 1) / (deviation.clamp(min=MOST_DEVIATION) - 1)
+        identity = torch.eye(rank, dtype=widest.dtype, device=widest.device)
+        widest, stretch = identity + share[..., None] * (widest - identity), 1 + share * (stretch - 1)
+        skew = self.skew.sign() * (1 - 1 / stretch[..., rank - skewed :])
+        return self._replace(factor=widest / stretch[..., None, :], skew=skew)
 
     def extra_covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """aᵀ(C − I)b for rows a and b that are given in the basis, as (..., rows, rank). The result is (..., rows)."""

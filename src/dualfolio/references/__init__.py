@@ -83,7 +83,7 @@ def exact_dated_value(problem: DatedProblem) -> float | None:
         None,
         (BlackScholes, RandomVolatility, SeasonalDrift, SeasonalVolatility, VAR, KimOmberg, Vasicek, Factors),
     )
-    with np.errstate(all="ignore"), contextlib.suppress(ValueError):  # SciPy refuses a table that has overflowed.
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError, NotConverged):  # SciPy refuses overflows.
         if problem.income or problem.spending:
             if type(market) in known[:2] and not problem.has_costs:
                 sure = saver.certainty_equivalent(problem, utility.p, low, high)

@@ -10,11 +10,20 @@ from scipy.interpolate import CubicSpline
 from dualfolio.problems.dated import DatedProblem
 
 MOST_WORK = 8e7
+REACH = 6.5
+"""In deviations. The normal law has 10⁻¹⁰ of its mass beyond this."""
+GRID_REACH, GRID_CLEARANCE = 7.0, 4.0
+"""In deviations of the last date's factor: the grid's half-width, and how much of it must lie beyond what matters."""
 
 
-def normal_nodes(count: int, reach: float = 6.5) -> tuple[np.ndarray, np.ndarray]:
-    """The trapezoid rule, which is as exact as Gauss's for smooth functions, and better at kinks."""
-    nodes = np.linspace(-reach, reach, count) if count > 1 else np.zeros(1)
+def normal_nodes(count: int, tilt: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoid rule, which is as exact as Gauss's for smooth functions, and better at kinks.
+
+    `count` nodes span ±REACH. More go on beyond those, for a function that grows like exp(tilt·|z|).
+    """
+    spacing = 2 * REACH / (count - 1)
+    each_side = count // 2 + int(tilt / spacing)
+    nodes = spacing * np.arange(-each_side, each_side + 1)
     weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()
 
@@ -51,17 +60,32 @@ def factor_grid(problem: DatedProblem, count: int) -> np.ndarray:
     powers = (1 + problem.dt * float(problem.factor_feedback())) ** np.arange(problem.steps)
     deviation = float(scale * market.mixing.norm()) * np.sqrt(problem.dt * (powers**2).sum()) + 1e-9
     end = start + float(drift) * problem.dt * powers.sum()
-    return np.linspace(min(start, end) - 7 * deviation, max(start, end) + 7 * deviation, count)
+    return np.linspace(min(start, end) - GRID_REACH * deviation, max(start, end) + GRID_REACH * deviation, count)
+
+
+def stays_on_grid(problem: DatedProblem, grid: np.ndarray, weighted_steps: list[np.ndarray]) -> bool:
+    """Whether the factor's mean path, with each outcome weighted by its utility, keeps clear of the grid's ends.
+
+    `weighted_steps` has, for each date, the mean that follows each point of the grid.
+    """
+    factor, clearance = float(problem.market.initial_state), GRID_CLEARANCE / GRID_REACH * np.ptp(grid) / 2
+    for means in weighted_steps:
+        factor = float(np.interp(factor, grid, means))
+        if not grid[0] + clearance < factor < grid[-1] - clearance:
+            return False
+    return True
 
 
 def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> float | None:
-    """v at the start, for U = xᵖ/p and a weight between `low` and `high`. None if it would take too long."""
+    """v at the start, for U = xᵖ/p and a weight between `low` and `high`. None if it is out of reach."""
     market, dt, cost, span = problem.market, problem.dt, float(problem.cost), max(high - low, 1e-12)
     # A limit that prices can push a holding across puts a kink in the value, which takes more nodes.
     kinked = bool(cost) and (low > 0 or high < 1)
     grid = factor_grid(problem, 161 if cost else 301) if market.factors else np.zeros(1)
     shares = low + span * np.linspace(0, 1, 601 if not market.factors else max(21, round((65 if cost else 31) * span)))
-    own, own_weights = normal_nodes((161 if kinked else 27) if market.factors else (641 if kinked else 81))
+    nodes = (161 if kinked else 27) if market.factors else (641 if kinked else 81)
+    variances = market.coefficients(problem.times(problem.steps), market.initial_state).volatility.variances
+    own, own_weights = normal_nodes(nodes, abs(power) * high * float(variances.max() * dt) ** 0.5)
     other, other_weights = normal_nodes(41)
     if problem.steps * len(grid) * len(shares) * len(own) > MOST_WORK:
         return None
@@ -77,6 +101,7 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
         torch.tensor(np.outer(own, [dt**0.5, 0]))[:, None],
         np.zeros((len(grid), len(shares) if cost else 1)),
     )
+    weighted_steps: list[np.ndarray] = []
     for date, t in reversed(list(enumerate(problem.times(problem.steps)[:-1].split(1)))):
         now, later = market.coefficients(t, state), value[:, None]
         rate, excess, variance = (np.reshape(np.asarray(x), (-1, 1, 1)) for x in (*now[:2], now.volatility.variances))
@@ -94,6 +119,13 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
         held = shares[None] if cost else np.zeros((1, 1))
         chosen = np.clip(held, *(low + span * peak(after - np.log1p(sign * cost * shares)) for sign in (1, -1)))
         signed = cost * np.sign(chosen - held)
+        if market.factors:  # Weighting a normal shock by exp(power·v) moves it by its covariance with power·v.
+            slope = np.gradient(value.mean(1), grid)
+            traded = (reached[:, -1] - reached[:, 0]) / np.ptp(own)
+            exposure = chosen.mean(1) * np.sqrt(variance * dt).flatten() + traded * slope
+            weighted_steps.insert(0, reached[:, len(own) // 2] + power * (traded * exposure + spread**2 * slope))
         value = cubic(after, (chosen - low) / span) + np.log1p(signed * held) - np.log1p(signed * chosen)
+    if not stays_on_grid(problem, grid, weighted_steps):
+        return None
     first = CubicSpline(grid, value)(float(market.initial_state)) if market.factors else value[0]
     return float(before_trade(first, problem.holdings.numpy()[0, 0])[0] if cost else first[0])

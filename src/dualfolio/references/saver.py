@@ -12,14 +12,20 @@ from scipy.interpolate import CubicSpline
 
 from dualfolio.problems.dated import DatedProblem
 from dualfolio.references.induction import certain
+from dualfolio.references.status import NotConverged
 
 POINTS = 400
 MOST_DATES = 130
+MOST_TILT = 8.0
+"""A steeper function would need too many nodes."""
 Function = Callable[[np.ndarray], np.ndarray]
 
 
-def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+def gauss(count: int, tilt: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule for a normal law: `count` nodes, and more for a function that grows like exp(tilt·|z|)."""
+    if tilt > MOST_TILT:
+        raise NotConverged("The value rests on shocks that are too far out")
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count + int(tilt**2))
     return nodes, weights / weights.sum()
 
 
@@ -42,13 +48,15 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
     dt, aversion, unit = problem.dt, 1 - power, problem.first_wealth + float(problem.pay.max())
     rate, excess, volatility = problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state)
     pay, loadings, variance = problem.pay.numpy() / unit, problem.income_loadings.numpy(), float(volatility.variances)
-    (own, own_weights), (other, other_weights) = gauss(11), gauss(9 if loadings[0, 1:].any() else 1)
+    own, own_weights = gauss(11, aversion * max(high * np.sqrt(variance * dt), abs(loadings[0, 0])))
+    other, other_weights = gauss(9 if loadings[0, 1:].any() else 1, aversion * np.linalg.norm(loadings[0, 1:]))
     weights, cash = np.outer(own_weights, other_weights).ravel(), np.exp(rate * dt)
     stock = np.repeat(cash * np.exp((float(excess) - variance / 2) * dt + np.sqrt(variance * dt) * own), len(other))
     lasting = (loadings[0, 0] * own[:, None] + np.linalg.norm(loadings[0, 1:]) * other).ravel() - loadings[
         0
     ] @ loadings[0] / 2
-    (passing, passing_weights), size = gauss(21), np.linalg.norm(loadings[1])
+    size = np.linalg.norm(loadings[1])
+    passing, passing_weights = gauss(21, aversion * size)
     saved = np.expm1(np.linspace(0, 1, POINTS) ** 1.5 * np.log(3e3 * (1 + pay.sum()))) / 20 + 1e-9
     dates = np.exp(problem.log_weights.numpy()) if problem.spending else np.eye(1, len(pay), len(pay) - 1)[0]
     later_weight = np.cumsum(dates[::-1])[::-1]

@@ -108,7 +108,7 @@ def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, premium
         problem.dt,
         problem.cost,
         problem.market.assets,
-        raw.law,
+        raw.law.bounded(),
         now.market,
     )
     face = problem.constraint.nearest(raw.unprojected, raw.projection_scale)
