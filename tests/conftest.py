@@ -5,8 +5,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-import dualfolio  # noqa: F401, since it must choose torch's kernels before any test uses them.
+from dualfolio.support.kernels import pin_kernels
 
+pin_kernels()  # As the command line would, so that no test's figures depend on whether one has run it.
 torch.set_num_threads(1)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job starts with Ctrl-C ignored.
 settings.register_profile(

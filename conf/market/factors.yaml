@@ -12,3 +12,5 @@ kappa: 0.3
 rho: -0.5
 start: 0.0
 seed: 0
+names: null
+factor_names: null

@@ -7,3 +7,4 @@ theta: 0.05
 xi: 0.5
 rho: -0.5
 v0: 0.5
+names: null

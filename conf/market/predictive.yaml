@@ -19,3 +19,6 @@ predictors_path: null  # null is the same file
 predictor_lag: 0  # periods until a predictor is published
 rate_column: null  # each period's riskless return, in either file; null subtracts rate
 slope_shrinkage: 0  # auto, or 0 to 1
+predictors_sheet: null
+rate_unit: null  # of rate_column: fraction, percent, yearly_fraction or yearly_percent
+dated_by_period: false  # true where path's rows bear the first day of the period that they cover

@@ -4,3 +4,4 @@ rate: 0.05
 drift: 0.06
 seed: 0
 sharpe_squared: null  # scale the excess drift to this squared Sharpe ratio
+names: null

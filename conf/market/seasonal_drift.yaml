@@ -5,3 +5,4 @@ level: 0.04
 amplitude: 0.02
 phases: null  # null draws them from the seed
 seed: 0
+names: null

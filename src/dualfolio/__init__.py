@@ -6,10 +6,6 @@ Names are imported on first use, so that the command line starts without torch.
 import importlib
 from typing import Any
 
-from dualfolio.support.kernels import pin_kernels
-
-pin_kernels()
-
 _HOMES = {
     "api": ["solve", "load", "backtest"],
     "runs.audit": ["audit", "Audit"],
@@ -19,7 +15,8 @@ _HOMES = {
     "data.prices": ["fit_prices"],
     "data.predictive": ["fit_predictive"],
     "problems.dated": ["Dated"],
-    "problems.flows": ["Salary", "Spending"],
+    "problems.income": ["Salary"],
+    "problems.spending": ["Spending"],
     "errors": ["InputError", "RunFailed"],
     "markets": [
         *("Market", "Coefficients", "Diagonal", "Correlated", "BlackScholes", "RandomVolatility", "SeasonalDrift"),

@@ -6,9 +6,11 @@ from typing import Any
 
 from dualfolio.constraints import Constraint, Simplex, Unconstrained
 from dualfolio.markets import Market
-from dualfolio.problems.dated import Dated, pose
-from dualfolio.problems.flows import Salary, Spending
+from dualfolio.problems.dated import Dated
+from dualfolio.problems.income import Salary
+from dualfolio.problems.posing import pose
 from dualfolio.problems.settings import Settings
+from dualfolio.problems.spending import Spending
 from dualfolio.runs import record, runner, walk_forward
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.walk_forward import Backtest

@@ -24,10 +24,15 @@ class Interrupted(BaseException):
         self.exit_status = 128 + signal_number
 
 
+def nearest(word: object, known: Iterable[str]) -> list[str]:
+    """The few known words that a mistyped one is like."""
+    by_fold = {name.casefold(): name for name in known}
+    return [by_fold[name] for name in difflib.get_close_matches(str(word).casefold(), by_fold, n=3, cutoff=0.5)]
+
+
 def suggest(word: object, known: Iterable[str]) -> str:
     """A sentence that offers the known words nearest to a mistyped one."""
-    by_fold = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(str(word).casefold(), by_fold, n=3, cutoff=0.5)
-    if near:
-        return f"Did you mean {' or '.join(by_fold[name] for name in near)}?"
-    return f"Choose from {', '.join(list(by_fold.values())[:30])}." if by_fold else ""
+    known = list(known)
+    if near := nearest(word, known):
+        return f"Did you mean {' or '.join(near)}?"
+    return f"Choose from {', '.join(known[:30])}." if known else ""

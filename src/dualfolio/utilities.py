@@ -110,7 +110,8 @@ class Crra(Utility):
 
     def __init__(self, risk_aversion: float = 2.0) -> None:
         super().__init__()
-        self.p = 1 - checks.number("utility.risk_aversion", risk_aversion, 1e-3, 101)
+        self.validated = {"risk_aversion": checks.number("utility.risk_aversion", risk_aversion, 1e-3, 101)}
+        self.p = 1 - self.validated["risk_aversion"]
 
     def value(self, wealth: Tensor) -> Tensor:
         return wealth**self.p / self.p if self.p else wealth.log()
@@ -133,7 +134,13 @@ class Power(Crra):
 
     def __init__(self, p: float = 0.5) -> None:
         super().__init__()
-        self.p = checks.number("utility.p", p, -100, 0.999)
+        self.p = checks.number("utility.p", p, -100, math.inf)
+        self.validated = {"p": self.p}
+        if self.p > 0.999:
+            raise InputError(
+                f"utility.p must be at most 0.999, not {self.p:g}. For a risk aversion of {self.p:g}, set "
+                f"utility=crra utility.risk_aversion={self.p:g}."
+            )
         if self.p == 0:
             raise InputError("utility.p must not be 0. Its limit there is utility=log.")
 

@@ -18,7 +18,7 @@ UNTILTED_PATHS = 256
 KNOWN_MEAN_Z = 6
 """The standard errors by which a sample may miss a mean that is known. Chance alone does that once in 10⁹ runs."""
 HARMLESS_BIAS = 0.1
-"""Of the lower bound's margin. A skewed variate can miss its mean by many standard errors, and yet by next to nothing."""
+"""Of the lower bound's margin. A skewed variate can miss its mean by many standard errors, and yet by very little."""
 ADVICE = (
     "Either the problem's value is infinite (try a shorter horizon, more risk aversion or a bounded constraint), "
     "or the policy is far from optimal (try more iterations or steps)."

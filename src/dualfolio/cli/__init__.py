@@ -7,14 +7,16 @@ import uuid
 import hydra
 from omegaconf import DictConfig
 
-from dualfolio.cli import composition, sweep
+from dualfolio.cli import composition, keys, sweep
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.support.imports import quick_import
+from dualfolio.support.kernels import pin_kernels
 from dualfolio.support.signals import on_signal
 from dualfolio.support.text import printable
 
 
 def launch() -> int:
+    keys.refuse_values_for_groups(sys.argv[1:])
     sweep_id, refusals = uuid.uuid4().hex, list[Exception]()
 
     def train(config: DictConfig) -> None:
@@ -36,6 +38,7 @@ def launch() -> int:
 
 
 def main() -> None:
+    pin_kernels()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, instead of exiting with status 1.
     sys.argv[1:] = map(composition.as_written, sys.argv[1:])
     if hasattr(sys.stdout, "reconfigure"):

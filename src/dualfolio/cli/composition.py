@@ -20,22 +20,11 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from dualfolio.errors import InputError, suggest
+from dualfolio.cli.keys import GROUPS, homes_of, option_advice, options_of
+from dualfolio.errors import InputError, nearest, suggest
 from dualfolio.support import storage
 
 ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
-GROUPS = (
-    "market",
-    "utility",
-    "constraint",
-    "trading",
-    "income",
-    "spending",
-    "backtest",
-    "method",
-    "recipe",
-    "experiment",
-)
 
 
 def load_config(self: ConfigSource, config_path: str) -> ConfigResult:
@@ -98,6 +87,19 @@ def known_keys(parent: str) -> list[str]:
     return [f"{parent}.{key!s}".lstrip(".") for key in node] if OmegaConf.is_dict(node) else []
 
 
+def advice_on_key(key: str) -> str:
+    """The option that has this key, or else the nearest keys, or else the options that its group could have."""
+    group = key.rpartition(".")[0]
+    known = known_keys(group)
+    if homes := homes_of(key):
+        return homes
+    if group in GROUPS and not known:
+        every = {f"{group}.{name}": option for option, names in options_of(group).items() for name in names}
+        near = nearest(key, every)
+        return f"Did you mean {near[0]}, with {group}={every[near[0]]}?" if near else option_advice(group)
+    return suggest(key, known)
+
+
 def explain(error: Exception) -> str:
     message = str(error).strip()
     if isinstance(error.__cause__, InputError):
@@ -105,11 +107,18 @@ def explain(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         group, _, option = str(error.missing_cfg_file).rpartition("/")
         extras = " The joblib and slurm extras add launchers." if group == "hydra/launcher" else ""
-        return f"{group} has no option {option!r}. {suggest(option, error.options)}{extras}"
+        is_value = group in GROUPS and ("." in option or not nearest(option, error.options))
+        advice = option_advice(group) if is_value else suggest(option, error.options)
+        return f"{group} has no option {option!r}. {advice}{extras}"
     if isinstance(error, OverrideParseException):
         return f"Can't read {str(error.override)!r:.100}. Write key=value, and quote odd text: \"key='a (b).csv'\"."
     if match := re.match(r"Could not override '([^']+)'", message):
-        return f"There is no key {match[1]}. {suggest(match[1], known_keys(match[1].rpartition('.')[0]))}".strip()
+        return f"There is no key {match[1]}. {advice_on_key(match[1])}".strip()
+    if match := re.search(r"Ambiguous value for argument '(.*)'", message):
+        return (
+            f"{match[1]:.100} has a comma, which separates a sweep's values. Write a number as 120000 or 0.5, and a "
+            "list as [1,2]. For a sweep, add -m."
+        )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     return " ".join(line.strip() for line in message.split("\n\n")[0].splitlines()[:4])

@@ -14,9 +14,11 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 
 from dualfolio.cli import sweep
+from dualfolio.cli.keys import option_advice
 from dualfolio.errors import InputError, Interrupted, RunFailed, suggest
-from dualfolio.problems.dated import check_long_only, pose
+from dualfolio.problems.dated import long_only
 from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.posing import pose
 from dualfolio.problems.settings import Settings
 from dualfolio.report.summary import summary
 from dualfolio.runs import record
@@ -67,6 +69,9 @@ def read_job(values: dict[str, Any], overrides: list[str], resume: Path | None) 
     given = set(known) if resume is None or mentioned - set(known) else mentioned
     stored = record.read_record(resume) if resume else {"settings": {}}
     settings = Settings.read({**stored["settings"], **{key: values[key] for key in SETTING_KEYS if key in given}})
+    for key in given & set(record.OPTIONAL):
+        if isinstance(values[key], dict) and "_target_" not in values[key]:
+            raise InputError(f"{key}.{next(iter(values[key]), '')} was given without its option. {option_advice(key)}")
     parts = {key: instantiate(key, values[key]) for key in PROBLEM_KEYS if key in given}
     return record.rebuild(stored, parts) if resume else pose(**parts), settings
 
@@ -100,7 +105,7 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
     report, export = checks.flag("report", values["report"]), checks.flag("export", values["export"])
     audited = None if values["audit"] is None else checks.weights("audit", values["audit"], problem.market.names)
     if audited is not None and values["trading"]:
-        check_long_only("audit", audited, problem.market.names)
+        audited = long_only("audit", audited, problem.market.names)
     keys = values["backtest"]
     if not (keys is None or isinstance(keys, dict)):
         raise InputError("backtest must be none or walk_forward")

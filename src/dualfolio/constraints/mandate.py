@@ -12,7 +12,7 @@ from dualfolio.constraints.base import Constraint
 from dualfolio.constraints.polytope import Polytope
 from dualfolio.constraints.simple import Box
 from dualfolio.errors import InputError, suggest
-from dualfolio.support import checks
+from dualfolio.support import checks, labels, slips
 from dualfolio.support.parts import as_tensor
 
 GROUP_KEYS = ("name", "assets", "min", "max")
@@ -31,30 +31,42 @@ class Limit(NamedTuple):
         return np.append(self.longs, self.shorts)
 
 
-def between(label: str, keys: tuple[str, str], members: np.ndarray, least: Any, most: Any) -> list[Limit]:
-    """Limits on the sum of some weights."""
-    limits = []
-    for key, sign, word, value in zip(keys, (-1, 1), "≥≤", (least, most), strict=True):
-        if value is not None:
-            bound = checks.number(key, value, -1e6, 1e6)
-            limits.append(Limit(f"{label} {word} {bound:g} ({key})", sign * members, sign * members, sign * bound))
-    return limits
+def read_bound(key: str, value: Any, least: float = -1e6) -> float | None:
+    return None if value is None else checks.number(key, value, least, 1e6)
 
 
-def group_limits(groups: Any, names: list[str]) -> list[Limit]:
+def between(label: str, keys: tuple[str, str], members: np.ndarray, *bounds: float | None) -> list[Limit]:
+    """Limits on the sum of some weights, from its least and its most."""
+    return [
+        Limit(f"{label} {word} {bound:g} ({key})", sign * members, sign * members, sign * bound)
+        for key, sign, word, bound in zip(keys, (-1, 1), "≥≤", bounds, strict=True)
+        if bound is not None
+    ]
+
+
+def read_groups(groups: Any, names: list[str]) -> list[dict[str, Any]]:
+    """Each with all of GROUP_KEYS, and its assets in the market's order. A DataFrame has a row for each group."""
+    if labels.is_frame(groups):
+        groups = [row.dropna().to_dict() for _, row in groups.iterrows()]
     if isinstance(groups, str) or not isinstance(groups, Sequence) or len(groups) > checks.MAX_GROUPS:
         raise InputError(f"constraint.groups must be a list of at most {checks.MAX_GROUPS} {{name, assets, min, max}}")
-    limits = []
+    validated = []
     for index, group in enumerate(groups):
         key = f"constraint.groups[{index}]"
         if not isinstance(group, Mapping):
             raise InputError(f"{key} must be a mapping with name, assets, and min or max")
         for unknown in group.keys() - set(GROUP_KEYS):
             raise InputError(f"There is no key {key}.{unknown}. {suggest(unknown, GROUP_KEYS)}")
-        members = np.isin(names, checks.lookups(f"{key}.assets", group.get("assets", []), names)).astype(float)
+        members = checks.lookups(f"{key}.assets", group.get("assets", []), names)
+        bounds = {end: read_bound(f"{key}.{end}", group.get(end)) for end in ("min", "max")}
         label = str(group.get("name", f"group {index + 1}"))
-        limits += between(label, (f"{key}.min", f"{key}.max"), members, group.get("min"), group.get("max"))
-    return limits
+        validated.append({"name": label, "assets": sorted(members, key=names.index), **bounds})
+    return validated
+
+
+def group_limits(index: int, group: dict[str, Any], names: list[str]) -> list[Limit]:
+    key, members = f"constraint.groups[{index}]", np.isin(names, group["assets"]).astype(float)
+    return between(group["name"], (f"{key}.min", f"{key}.max"), members, group["min"], group["max"])
 
 
 def split_bounds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,19 +89,20 @@ def refuse_if_empty(lower: np.ndarray, upper: np.ndarray, limits: list[Limit]) -
             raise InputError(f"Can't tell whether any portfolio meets the mandate: {search.message}")
         return search.status == 2
 
-    labels = ["constraint.lower", "constraint.upper", *(limit.label for limit in limits)]
-    if is_empty(kept := set(labels)):
-        for label in labels:
+    every = ["constraint.lower", "constraint.upper", *(limit.label for limit in limits)]
+    if is_empty(kept := set(every)):
+        for label in every:
             if is_empty(kept - {label}):
                 kept.remove(label)
-        conflict = "; ".join(label for label in labels if label in kept)
+        conflict = "; ".join(label for label in every if label in kept)
         raise InputError(f"No portfolio meets the mandate. These limits conflict: {conflict}.")
 
 
 class Mandate(Constraint):
     """Every limit is optional. Net is Σπ and gross is Σ|π|; cash counts in neither.
 
-    `groups` is a list of {name, assets, min, max}, which may overlap.
+    `groups` is a list of {name, assets, min, max}, which may overlap. Where `lower` or `upper` goes by name, an asset
+    that it leaves out has no such bound.
     """
 
     takes_metric, metric_floor, cost = True, 1e-4, 5
@@ -106,16 +119,23 @@ class Mandate(Constraint):
         groups: Sequence[Mapping[str, Any]] | None = None,
     ) -> None:
         super().__init__()
-        self.box, self.net, self.groups = Box(lower, upper), (net_min, net_max), groups
-        self.gross_max = None if gross_max is None else checks.number("constraint.gross_max", gross_max, 0, 1e6)
+        self.box, self.groups = Box(lower, upper), groups
+        self.net = read_bound("constraint.net_min", net_min), read_bound("constraint.net_max", net_max)
+        self.gross_max = read_bound("constraint.gross_max", gross_max, least=0)
 
     def for_assets(self, names: list[str]) -> Self:
         mandate, ones = copy.deepcopy(self), np.ones(len(names))
-        mandate.box = self.box.for_assets(names)
+        mandate.box = self.box.for_assets(names, partial=True)
+        groups = read_groups([] if self.groups is None else self.groups, names)
+        totals = {"net_min": self.net[0], "net_max": self.net[1], "gross_max": self.gross_max}
+        mandate.validated = {**mandate.box.validated, **totals, "groups": groups or None}
         limits = between("net", ("constraint.net_min", "constraint.net_max"), ones, *self.net)
-        limits += [] if self.groups is None else group_limits(self.groups, names)
+        limits += [limit for index, group in enumerate(groups) for limit in group_limits(index, group, names)]
         if self.gross_max is not None:
             limits.append(Limit(f"gross ≤ {self.gross_max:g} (constraint.gross_max)", ones, -ones, self.gross_max))
+        mandate.slips = list(mandate.box.slips)
+        for limit in limits:
+            mandate.slips += slips.percent_slips(f"The limit {limit.label}", abs(limit.most), slips.SHARE)
         lower, upper = mandate.box.lower.numpy(), mandate.box.upper.numpy()
         refuse_if_empty(lower, upper, limits)
         # Gross exposure is linear in π⁺ and π⁻, and projecting (z, z) leaves one of each pair at zero.

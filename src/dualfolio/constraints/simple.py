@@ -10,12 +10,12 @@ from torch import Tensor
 
 from dualfolio.constraints.base import Constraint
 from dualfolio.errors import InputError
-from dualfolio.support import checks
+from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant, dot
 
 
 class Box(Constraint):
-    """lower ≤ π ≤ upper. Each is a number, a list, or None for no bound."""
+    """lower ≤ π ≤ upper. Each is a number, one for each asset as a list or by name, or None for no bound."""
 
     takes_metric = True
     lower: Tensor
@@ -26,19 +26,25 @@ class Box(Constraint):
         super().__init__()
         self.given = {"lower": lower, "upper": upper}
 
-    def for_assets(self, names: list[str]) -> Self:
-        lower, upper = (
-            checks.vector(f"constraint.{key}", default if value is None else value, len(names), *limits)
-            for (key, value), default, limits in zip(
-                self.given.items(), (-math.inf, math.inf), ((-math.inf, 1e6), (-1e6, math.inf)), strict=True
-            )
+    def bound(self, key: str, names: list[str], partial: bool) -> np.ndarray:
+        """`lower` or `upper` for each asset. If `partial`, one that the labels leave out has no bound."""
+        free, value = -math.inf if key == "lower" else math.inf, self.given[key]
+        low, high = (-math.inf, 1e6) if key == "lower" else (-1e6, math.inf)
+        return checks.vector(
+            f"constraint.{key}", free if value is None else value, names, low, high, free if partial else None
         )
+
+    def for_assets(self, names: list[str], partial: bool = False) -> Self:
+        lower, upper = self.bound("lower", names, partial), self.bound("upper", names, partial)
         for index in np.flatnonzero(lower > upper):
             raise InputError(
                 f"constraint.lower ({lower[index]:g}) is above constraint.upper ({upper[index]:g}) for {names[index]}"
             )
         box = copy.deepcopy(self)
         box.lower, box.upper, box.names = constant(lower), constant(upper), names
+        box.validated = {"lower": lower, "upper": upper}
+        box.slips = slips.percent_slips("constraint.lower", lower, slips.SHARE)
+        box.slips += slips.percent_slips("constraint.upper", upper, slips.SHARE)
         return box
 
     def project(self, point: Tensor) -> Tensor:
@@ -105,6 +111,7 @@ class Ball(Constraint):
     def __init__(self, radius: float = 1.0) -> None:
         super().__init__()
         self.radius = checks.number("constraint.radius", radius, 0, 1e6)
+        self.validated = {"radius": self.radius}
 
     def project(self, point: Tensor) -> Tensor:
         return point * (self.radius / dot(point, point).clamp(min=max(self.radius**2, 1e-200)).sqrt())

@@ -1,5 +1,6 @@
 """A file becomes a dated table, and a table becomes a market. Each stage decides one thing:
 
-rows → tables (with dates) → columns (with headings and numbers) → roles → align → quality → history.
-`panel` matches a history with predictors, and `prices` and `predictive` fit markets.
+rows or frames → tables (with dates) → columns (with headings and numbers) → roles → align → quality → history.
+`matching` joins a history to its predictors in a `panel`, and `prices` and `predictive` fit markets.
+`life_tables` reads the same rows by age.
 """

@@ -6,16 +6,18 @@ import math
 import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dualfolio.data.dates import parse_dates
+from dualfolio.data.frames import Frame, cells_of, dates_of, is_dated
 from dualfolio.data.headings import FIELDS, field_of
 from dualfolio.data.numbers import MISSING_CODES, as_text, decimal_mark, is_number, read_number
-from dualfolio.data.rows import read_rows
-from dualfolio.data.tables import DateColumn, Table, find_table
+from dualfolio.data.rows import dated_rows
+from dualfolio.data.tables import FEWEST_ROWS, DateColumn, Table, find_table
 from dualfolio.errors import InputError
 
 
@@ -27,6 +29,8 @@ class Column:
     dates: np.ndarray
     lines: np.ndarray
     cells: list[Any]
+    months_named: int = 0
+    """1, 3 or 12 where the dates were given as months, quarters or years, and 0 where they are days."""
     mark: str = "."
 
     @functools.cached_property
@@ -130,14 +134,31 @@ def dated_columns(table: Table, date_columns: list[DateColumn], day_first: bool 
         own, date_column = np.array(positions)[owners == owner].tolist(), date_columns[owner]
         rows = [row for row in data if date_column.cell(row) != "" or any(is_number(row.at(i)) for i in own)]
         lines = [row.line for row in rows]
-        dates, numbers = parse_dates(list(map(date_column.cell, rows)), lines, day_first), np.array(lines)
+        dates, months_named = parse_dates(list(map(date_column.cell, rows)), lines, day_first)
+        numbers = np.array(lines)
         for i in own:
             cells = [row.at(i) for row in rows]
             if headings[i][0] or i < starts[0]:
-                columns.append(Column(*headings[i], dates, numbers, cells))
+                columns.append(Column(*headings[i], dates, numbers, cells, months_named))
             elif any(map(is_number, cells)):
                 raise InputError(f"line {header[-1].line}: column {i + 1} has values but no name")
     return columns
+
+
+def frame_columns(frame: Frame, day_first: bool | None, notes: list[str]) -> list[Column]:
+    """The dates are the first level or column that has their type. Without one, they are looked for as in a file."""
+    position = next((i for i, column in enumerate(frame.columns) if is_dated(column)), None)
+    if position is None:
+        return dated_columns(*find_table(frame.rows(), None, "market.table", notes), day_first)
+    dates, months_named = dates_of(frame.columns[position])
+    others, lines = [i for i, column in enumerate(frame.columns) if not is_dated(column)], frame.lines
+    if not others or len(dates) < FEWEST_ROWS:
+        raise InputError(f"it needs at least {FEWEST_ROWS} dates, with a column of numbers beside them")
+    headings = read_headings(Table(frame.header, []), others, [position])
+    return [
+        Column(heading, group, dates, lines, cells_of(frame.columns[i]), months_named)
+        for i, (heading, group) in zip(others, headings, strict=True)
+    ]
 
 
 def find_keys(columns: list[Column]) -> list[Column]:
@@ -197,9 +218,13 @@ def read_columns(
     day_first: bool | None = None,
     mark: str | None = None,
     key: str = "market.table",
+    sheet_key: str = "market.sheet",
 ) -> list[Column]:
-    """A dated table of any numbers, from a Path or a pandas table."""
-    columns = dated_columns(*find_table(read_rows(source, sheet, notes), table, key, notes), day_first)
+    """A dated table of any numbers, from a Path or a pandas table. The keys choose the `table` and the `sheet`."""
+    if isinstance(source, Path):
+        columns = dated_columns(*find_table(dated_rows(source, sheet, sheet_key, notes), table, key, notes), day_first)
+    else:
+        columns = frame_columns(Frame.of(source), day_first, notes)
     numeric = [column for column in columns if column.field != "ticker" and column.heading] or columns
     mark = mark or decimal_mark(pair for column in numeric for pair in zip(column.lines, column.cells, strict=True))
     for column in columns:

@@ -47,6 +47,12 @@ class Reading(NamedTuple):
     """dmy or mdy where the day and the month could change places, else another name for the reading."""
     dates: np.ndarray
     """datetime64[s], with NaT where a cell doesn't fit."""
+    months_named: int = 0
+    """1, 3 or 12 where the cells name months, quarters or years. The dates are then their first days."""
+
+
+def by_month(name: str, year: Any, month: Any, months: int = 1) -> Reading:
+    return Reading(name, assemble(year, month), months)
 
 
 @functools.lru_cache(100_000)
@@ -101,16 +107,16 @@ def number_readings(texts: list[str]) -> Iterator[Reading]:
     if digits == 4:
         decimals = [text.partition(".")[2] for text in texts]
         if not (values > whole).any():
-            yield Reading("years", assemble(whole, 1))
+            yield by_month("years", whole, 1, months=12)
             return
         if max(map(len, decimals)) <= 2:
-            yield Reading("year.month", assemble(whole, np.rint(100 * (values - whole)).astype(int)))
+            yield by_month("year.month", whole, np.rint(100 * (values - whole)).astype(int))
             part = np.array([int(text or 0) for text in decimals])
-            yield Reading("year.month", assemble(whole, part))
-            yield Reading("year.quarter", assemble(whole, 3 * part - 2))
-        yield Reading("fraction of a year", assemble(whole, (12 * (values - whole) + 1.1).astype(int)))
+            yield by_month("year.month", whole, part)
+            yield by_month("year.quarter", whole, 3 * part - 2, months=3)
+        yield by_month("fraction of a year", whole, (12 * (values - whole) + 1.1).astype(int))
     elif digits == 6:
-        yield Reading("yyyymm", assemble(whole // 100, whole % 100))
+        yield by_month("yyyymm", whole // 100, whole % 100)
         yield Reading("ymd", assemble(with_century(whole // 10**4), whole // 100 % 100, whole % 100))
     elif digits == 8:
         yield Reading("yyyymmdd", assemble(whole // 10**4, whole // 100 % 100, whole % 100))
@@ -118,7 +124,7 @@ def number_readings(texts: list[str]) -> Iterator[Reading]:
         yield Reading("mdy", assemble(whole % 10**4, whole // 10**6, whole // 10**4 % 100))
     else:
         if digits == 5:
-            yield Reading("yyyyq", assemble(whole // 10, 3 * (whole % 10) - 2))
+            yield by_month("yyyyq", whole // 10, 3 * (whole % 10) - 2, months=3)
         seconds = (values - 25569) * 86400 if digits == 5 else values / 1000 ** ((digits - 8) // 3)
         dates = (seconds.clip(-1e10, 1e10) + 1e-4).astype(np.int64).astype("datetime64[s]")
         yield Reading("count", np.where(np.abs(seconds) < 9e9, dates, np.datetime64("NaT", "s")))
@@ -132,17 +138,17 @@ def readings(spellings: list[Spelling]) -> Iterator[Reading]:
         return
     parts = np.array([spelling.numbers for spelling in spellings]).astype(np.int64).T
     if kind == "quarter":
-        yield Reading("quarters", assemble(parts[1], 3 * parts[0] - 2))
+        yield by_month("quarters", parts[1], 3 * parts[0] - 2, months=3)
     elif kind == "month":
         for months in month_readings([spelling.words for spelling in spellings]):
-            yield Reading("named", assemble(with_century(parts[-1]), np.array(months), *parts[:-1]))
+            yield Reading("named", assemble(with_century(parts[-1]), np.array(months), *parts[:-1]), int(count == 1))
             if count == 2:
                 yield Reading("ymd", assemble(with_century(parts[0]), np.array(months), parts[1]))
     elif year_first:
-        yield Reading("iso", assemble(*parts))
+        yield Reading("iso", assemble(*parts), int(count == 2))
     elif count == 2:
-        yield Reading("month/year", assemble(with_century(parts[1]), parts[0]))
-        yield Reading("year/month", assemble(with_century(parts[0]), parts[1]))
+        yield by_month("month/year", with_century(parts[1]), parts[0])
+        yield by_month("year/month", with_century(parts[0]), parts[1])
     else:
         yield Reading("dmy", assemble(with_century(parts[2]), parts[1], parts[0]))
         yield Reading("mdy", assemble(with_century(parts[2]), parts[0], parts[1]))
@@ -163,11 +169,11 @@ def reversals(dates: np.ndarray) -> int:
 
 def plausible(candidates: list[Reading]) -> list[Reading]:
     """Those that order and spacing leave standing."""
-    most = max(len(np.unique(dates)) for _, dates in candidates)
+    most = max(len(np.unique(reading.dates)) for reading in candidates)
     candidates = [reading for reading in candidates if len(np.unique(reading.dates)) == most]
-    best = max(evenness(dates) for _, dates in candidates)
+    best = max(evenness(reading.dates) for reading in candidates)
     candidates = [reading for reading in candidates if evenness(reading.dates) > 0.45 * best]
-    fewest = min(reversals(dates) for _, dates in candidates)
+    fewest = min(reversals(reading.dates) for reading in candidates)
     return [reading for reading in candidates if fewest or not reversals(reading.dates)]
 
 
@@ -180,20 +186,20 @@ def likeliest_dates(cells: list[Any]) -> np.ndarray | None:
     return plausible(whole)[0].dates + np.array([spelling.seconds for spelling in spellings]) if whole else None
 
 
-def parse_dates(cells: list[Any], lines: list[int], day_first: bool | None) -> np.ndarray:
-    """datetime64[s]. One spelling must fit the whole column."""
+def parse_dates(cells: list[Any], lines: list[int], day_first: bool | None) -> tuple[np.ndarray, int]:
+    """datetime64[s], and the months that each names. One spelling must fit the whole column."""
     spellings = list(map(spell, cells))
     form = Counter(spelling.form for spelling in spellings).most_common(1)[0][0]
     misfits, candidates = [spelling.form != form or not spelling.kind for spelling in spellings], []
     if not any(misfits):
         candidates = list(readings(spellings))
-        misfits = min((np.isnat(dates) for _, dates in candidates), key=np.sum).tolist()
+        misfits = min((np.isnat(reading.dates) for reading in candidates), key=np.sum).tolist()
     if any(misfits):
         index = misfits.index(True)
         raise InputError(f"line {lines[index]}: {cells[index]!r:.60} is not a date, or is not spelled like the others")
     whole = [reading for reading in candidates if not np.isnat(reading.dates).any()]
     standing = plausible(whole)
-    swapped = {order: dates for order, dates in standing if order in ("dmy", "mdy")}
+    swapped = {order: dates for order, dates, _ in standing if order in ("dmy", "mdy")}
     if swapped and day_first is not None and ("dmy" if day_first else "mdy") not in swapped:
         raise InputError(
             f"market.day_first={str(day_first).lower()} doesn't fit dates such as {cells[len(cells) // 2]!r}: only the "
@@ -208,4 +214,4 @@ def parse_dates(cells: list[Any], lines: list[int], day_first: bool | None) -> n
                 "Set market.day_first to true or false."
             )
         dates = swapped["mdy" if day_first is False else "dmy"]
-    return dates + np.array([spelling.seconds for spelling in spellings])
+    return dates + np.array([spelling.seconds for spelling in spellings]), standing[0].months_named

@@ -13,6 +13,8 @@ import pandas as pd
 
 from dualfolio.data import align, quality
 from dualfolio.data.columns import Column, read_columns, refuse_repeats
+from dualfolio.data.headings import split_heading
+from dualfolio.data.numbers import shows_percent
 from dualfolio.data.roles import find_assets
 from dualfolio.errors import InputError
 from dualfolio.support import checks, storage
@@ -97,9 +99,18 @@ def opened(key: str, path: Any) -> Iterator[Any]:
         raise InputError(f"{key}, {source if isinstance(source, Path) else 'the table'}: {error}") from None
 
 
+def refuse_too_many(assets: int) -> None:
+    if assets > checks.MAX_ASSETS:
+        raise InputError(f"it has {assets:,} assets, and the limit is {checks.MAX_ASSETS:,}")
+
+
 def choose(columns: list[Column], name: str, options: Options, notes: list[str]) -> dict[str, Column]:
     """The assets' columns. The user may also name any column by its own heading."""
     found: list[str] = []
+    if options.columns is None:  # Before the work of finding roles, which grows faster than the columns do.
+        refuse_too_many(
+            len({column.group or (split_heading(column.heading) or [column.heading])[0] for column in columns})
+        )
     assets = find_assets(columns, name, options.returns is not None, options.field, found)
     if options.columns is not None:
         named = [(column.label, column) for column in columns if column.label not in dict(assets)]
@@ -110,8 +121,7 @@ def choose(columns: list[Column], name: str, options: Options, notes: list[str])
         assets = [(name, known[name]) for name in wanted]
     notes += found
     refuse_repeats([name for name, _ in assets])
-    if len(assets) > checks.MAX_ASSETS:
-        raise InputError(f"it has {len(assets):,} assets, and the limit is {checks.MAX_ASSETS:,}")
+    refuse_too_many(len(assets))
     return dict(assets)
 
 
@@ -146,7 +156,7 @@ def log_prices(name: str, column: Column, notes: list[str]) -> np.ndarray:
 def log_returns(name: str, column: Column, returns: str) -> np.ndarray:
     values = column.values
     if returns == "percent":
-        values = values / np.array([1 if isinstance(cell, str) and "%" in cell else 100 for cell in column.cells])
+        values = values / np.array([1 if shows_percent(cell) else 100 for cell in column.cells])
     letters = np.array([isinstance(cell, str) and len(cell) == 1 and cell.isupper() for cell in column.cells], bool)
     values = np.where(letters | np.isin(values, RETURN_CODES), np.nan, values - (returns == "gross"))
     column.refuse(np.isinf(values), name, "a number")

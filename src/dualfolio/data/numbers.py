@@ -21,6 +21,15 @@ GRAMMAR = {
 }
 
 
+class Percent(float):
+    """A number that its spreadsheet shows as a percentage. Its value is the fraction."""
+
+
+def shows_percent(cell: Any) -> bool:
+    """Whether the cell says itself that it is in percent, so that it is read as a fraction."""
+    return isinstance(cell, Percent) or (isinstance(cell, str) and "%" in cell)
+
+
 def as_text(cell: Any) -> str:
     return f"{cell:.15g}" if isinstance(cell, float) else cell
 

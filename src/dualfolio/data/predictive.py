@@ -8,7 +8,8 @@ import pandas as pd
 
 from dualfolio.data.align import day
 from dualfolio.data.history import Options
-from dualfolio.data.panel import Panel, read_panel
+from dualfolio.data.matching import PredictorOptions, read_panel
+from dualfolio.data.panel import Panel
 from dualfolio.data.prices import (
     Source,
     black_scholes_of,
@@ -21,7 +22,6 @@ from dualfolio.data.prices import (
 from dualfolio.data.regression import describe_regression, diagnose, refuse_collinear, regress
 from dualfolio.errors import InputError
 from dualfolio.markets import VAR, Market
-from dualfolio.support import checks
 
 EXAMPLE = Path(__file__).with_name("synthetic_returns.csv")
 EXAMPLE_PREDICTORS = Path(__file__).with_name("synthetic_predictors.csv")
@@ -132,6 +132,9 @@ def fit_predictive(
     predictor_lag: int = 0,
     rate_column: str | None = None,
     slope_shrinkage: float | str = 0,
+    predictors_sheet: str | None = None,
+    rate_unit: str | None = None,
+    dated_by_period: bool = False,
 ) -> VAR:
     """The VAR fitted to files or DataFrames, or to the synthetic example if `path` is None.
 
@@ -152,7 +155,9 @@ def fit_predictive(
         "slope_shrinkage": slope_shrinkage,
     }
     shares, rate = {key: share_or_auto(f"market.{key}", value) for key, value in shares.items()}, read_rate(rate, notes)
-    lag = checks.integer("market.predictor_lag", predictor_lag, 0, 10_000)
-    panel, latest = read_panel(path, options, predictors, predictors_path, lag, rate_column, notes)
+    keys = PredictorOptions(
+        predictors, predictors_path, predictors_sheet, predictor_lag, rate_column, rate_unit, dated_by_period
+    )
+    panel, latest = read_panel(path, options, keys, notes)
     source = Source(panel, rate, **shares)
     return with_source(var_of(source, notes, latest), source, check)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dualfolio.data.align import day, frequency
 from dualfolio.data.columns import Column
+from dualfolio.data.numbers import shows_percent
 from dualfolio.data.roles import is_fleeting, looks_like_returns
 from dualfolio.errors import InputError
 
@@ -24,7 +25,7 @@ def check_kind(columns: dict[str, Column], returns: str | None, notes: list[str]
     sized = {name: column.series for name, column in columns.items() if len(column.series) > 3}
     if not sized:
         return
-    in_percent = any(isinstance(cell, str) and "%" in cell for c in columns.values() for cell in c.cells[:50])
+    in_percent = any(shows_percent(cell) for c in columns.values() for cell in c.cells[:50])
     name, series = next(iter(sized.items()))
     volatility = float(np.median([rough_volatility(series) for series in sized.values()]))
     is_gross = all(abs(series.median() - 1) < 0.2 and series.min() > 0 for series in sized.values())

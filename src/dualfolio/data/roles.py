@@ -1,6 +1,7 @@
 """Decide which columns are assets, and which are an asset's other fields. Headings suggest, and numbers decide."""
 
 import dataclasses
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
@@ -198,13 +199,19 @@ def price_columns(columns: list[Column], one_asset: bool) -> list[Column]:
     return [column for column in kept if column not in sizes and not (sizes and is_still(column))] or kept
 
 
+def is_level(column: Column) -> bool:
+    """Whether it is a price or a count, beside returns. A small level may be the riskless return, and isn't one."""
+    values = column.series.to_numpy()
+    return bool(values.min() >= 0 and np.median(values) >= 2 and (np.median(values) > 100 or not is_fleeting(values)))
+
+
 def return_columns(columns: list[Column], one_asset: bool) -> list[Column]:
     named = [column for column in columns if column.field == "return"]
     if named and (one_asset or any(column.field in FIELDS for column in columns if column not in named)):
         return named[:1]
     moving = list(filter(looks_like_returns, columns))
-    # Beside returns, a level that is far above one is a price or a count. A small one may be the riskless return.
-    return [c for c in columns if c in moving or not moving or (not one_asset and c.series.abs().median() < 2)]
+    kept = [c for c in columns if c in moving or not moving or not (one_asset or is_level(c))]
+    return [column for column in kept if not re.search(r"inflation|^cpi", column.heading, re.I)] or kept
 
 
 def regroup(columns: list[Column]) -> dict[str | None, list[Column]]:

@@ -1,27 +1,24 @@
-"""A CSV, TSV or xlsx file as numbered rows of cells."""
+"""A file as sheets of numbered rows: text, a workbook, or either of those packed."""
 
 import codecs
 import csv
-import datetime
+import gzip
 import io
 import re
-import warnings
 import zipfile
+import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from dualfolio.data.cells import Row, refuse_wide_rows
 from dualfolio.data.dates import looks_like_date
+from dualfolio.data.workbooks import workbook_sheets
 from dualfolio.errors import InputError
 from dualfolio.support import checks
 
-
-class Row(NamedTuple):
-    line: int
-    cells: list[Any]
-    """Trimmed text, or a float from a spreadsheet."""
-
-    def at(self, column: int) -> Any:
-        return self.cells[column] if column < len(self.cells) else ""
+IsKey = Callable[[Any], bool]
+"""Whether a cell could be what the table's rows go by, such as a date or an age."""
 
 
 def decode(data: bytes, notes: list[str]) -> str:
@@ -45,8 +42,8 @@ def decode(data: bytes, notes: list[str]) -> str:
     raise InputError(f"line {line} is not text in UTF-8, UTF-16 or Windows-1252")
 
 
-def dated(rows: list[Row]) -> int:
-    return sum(any(map(looks_like_date, row.cells[:8] + row.cells[-1:])) for row in rows if len(row.cells) > 1)
+def keyed_rows(rows: list[Row], is_key: IsKey) -> int:
+    return sum(any(map(is_key, row.cells[:8] + row.cells[-1:])) for row in rows if len(row.cells) > 1)
 
 
 def split(text: str, delimiter: str) -> list[Row]:
@@ -57,13 +54,13 @@ def split(text: str, delimiter: str) -> list[Row]:
         raise InputError(f"line {reader.line_num} can't be read as CSV: {error}") from None
 
 
-def text_rows(text: str) -> list[Row]:
+def text_rows(text: str, is_key: IsKey) -> list[Row]:
     """A tie goes to the rarer delimiter, since commas also occur in numbers. Spaces are the last resort."""
     sample = "".join(re.findall(r"[^\r\n]+[\r\n]*", text[:2_000_000])[:100])
 
     def score(delimiter: str) -> tuple[int, bool]:
         rows = split(sample, delimiter)
-        return dated(rows), sum(len(row.cells) > 1 for row in rows) > len(rows) / 2
+        return keyed_rows(rows, is_key), sum(len(row.cells) > 1 for row in rows) > len(rows) / 2
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
     most = max(count for count, _ in scores.values())
@@ -71,57 +68,66 @@ def text_rows(text: str) -> list[Row]:
         if undated := [delimiter for delimiter, (_, splits) in scores.items() if splits]:
             return split(text, undated[0])
         return [Row(line, words.split()) for line, words in enumerate(text.splitlines(), 1)]
-    return split(text, max((key for key in scores if scores[key][0] > 0.8 * most), key=lambda key: scores[key][1]))
+    delimiter = max((key for key in scores if scores[key][0] > 0.8 * most), key=lambda key: scores[key][1])
+    refuse_wide_rows(split(sample, delimiter))
+    return split(text, delimiter)
 
 
-def sheet_cell(value: Any) -> Any:
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value).strip()
+def refuse_size(size: int) -> None:
+    if size > checks.MAX_FILE_BYTES:
+        raise InputError(f"it is larger than the limit of {checks.MAX_FILE_BYTES:,} bytes, or unpacks to more")
 
 
-def workbook_rows(data: bytes, sheet: Any) -> list[Row]:
-    import openpyxl
+def unzipped(data: bytes, notes: list[str]) -> bytes:
+    """The one file in a zip archive. A workbook is an archive too, and is left whole."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        refuse_size(sum(member.file_size for member in archive.infolist()))
+        if "[Content_Types].xml" in archive.namelist():
+            return data
+        names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
+        if len(names) != 1:
+            raise InputError(f"the archive must hold one file, and holds {', '.join(names[:20]) or 'none'}. Unpack it.")
+        notes.append(f"Read {names[0]} from the archive.")
+        return archive.read(names[0])
 
+
+def unpacked(data: bytes, notes: list[str]) -> bytes:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings(action="ignore"):
-            if sum(member.file_size for member in archive.infolist()) > checks.MAX_FILE_BYTES:
-                raise InputError(f"the workbook unpacks to more than the limit of {checks.MAX_FILE_BYTES:,} bytes")
-            sheets = {}
-            for page in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-                page.reset_dimensions()
-                rows = [Row(i, list(map(sheet_cell, cells))) for i, cells in enumerate(page.values, 1)]
-                width = max((len(row.cells) for row in rows), default=0)
-                sheets[page.title] = [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook can raise almost anything.
-        raise InputError(f"it is not a readable xlsx workbook ({type(error).__name__})") from None
-    if sheet is not None:
-        return sheets[checks.choice("market.sheet", str(sheet), sheets)]
-    with_dates = [title for title, rows in sheets.items() if dated(rows[:100]) > 2]
-    if len(with_dates) > 1:
-        raise InputError(f"several sheets hold dates: {', '.join(with_dates)}. Choose one with market.sheet.")
-    return sheets[with_dates[0]] if with_dates else max(sheets.values(), key=len, default=[])
+        if data.startswith(b"\x1f\x8b"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(checks.MAX_FILE_BYTES + 1)
+            refuse_size(len(data))
+        for _ in range(2):  # The second time finds the size of a workbook that was in an archive.
+            data = unzipped(data, notes) if data.startswith(b"PK\x03\x04") else data
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
+        raise InputError(f"it is not a readable xlsx workbook or archive ({type(error).__name__})") from None
+    return data
 
 
-def file_rows(path: Path, sheet: Any, notes: list[str]) -> list[Row]:
+def read_sheets(path: Path, sheet: Any, key: str, is_key: IsKey, notes: list[str]) -> dict[str, list[Row]]:
+    """The rows that are not empty, by sheet. Text is one sheet with no title. The user chooses a `sheet` by `key`."""
     try:
         if path.exists() and not path.is_file():
             raise InputError("it is not a file")
-        if path.stat().st_size > checks.MAX_FILE_BYTES:
-            raise InputError(f"it is larger than the limit of {checks.MAX_FILE_BYTES:,} bytes")
+        refuse_size(path.stat().st_size)
         data = path.read_bytes()
     except OSError as error:
         raise InputError(str(error.strerror).lower()) from None
+    data = unpacked(data, notes)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    return workbook_rows(data, sheet) if data.startswith(b"PK\x03\x04") else text_rows(decode(data, notes))
+    if data.startswith(b"PK\x03\x04"):
+        sheets = workbook_sheets(data, sheet, key)
+    else:
+        sheets = {"": text_rows(decode(data, notes), is_key)}
+    return {title: [row for row in rows if any(cell != "" for cell in row.cells)] for title, rows in sheets.items()}
 
 
-def read_rows(source: Any, sheet: Any, notes: list[str]) -> list[Row]:
-    """The rows that are not empty, of a Path or of a pandas table."""
-    rows = file_rows(source, sheet, notes) if isinstance(source, Path) else split(source.to_csv(), ",")
-    return [row for row in rows if any(cell != "" for cell in row.cells)]
+def dated_rows(path: Path, sheet: Any, key: str, notes: list[str]) -> list[Row]:
+    """The rows of the chosen sheet, or else of the only one that holds dates."""
+    sheets = read_sheets(path, sheet, key, looks_like_date, notes)
+    with_dates = [title for title, rows in sheets.items() if keyed_rows(rows[:100], looks_like_date) > 2]
+    if len(with_dates) > 1:
+        raise InputError(f"several sheets hold dates: {', '.join(with_dates)}. Choose one with {key}.")
+    rows = sheets[with_dates[0]] if with_dates else max(sheets.values(), key=len, default=[])
+    refuse_wide_rows(rows)
+    return rows

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dualfolio.data.cells import HEADER_ROWS, Row, is_spelled
 from dualfolio.data.dates import evenness, likeliest_dates, looks_like_date, reversals, spell
 from dualfolio.data.headings import field_of
 from dualfolio.data.months import fold, is_month
 from dualfolio.data.numbers import as_text, is_number
-from dualfolio.data.rows import Row
 from dualfolio.errors import InputError
 
 FEWEST_ROWS = 3
@@ -42,11 +42,6 @@ class DateColumn(NamedTuple):
     def cell(self, row: Row) -> Any:
         parts = [row.at(position) for position in self.positions]
         return parts[0] if len(parts) == 1 or parts[0] == "" else self.template.format(*map(whole, parts))
-
-
-def is_spelled(cell: Any) -> bool:
-    """Whether a cell is a date that can't be taken for a number."""
-    return looks_like_date(cell) and not is_number(cell)
 
 
 def first_run(rows: list[Row], column: DateColumn) -> list[Row]:
@@ -180,7 +175,7 @@ def transposed(rows: list[Row]) -> list[Row]:
 
 def find_table(rows: list[Row], number: int | None, key: str, notes: list[str]) -> tuple[Table, list[DateColumn]]:
     """The table with this `number`, which the user sets by `key`, or else the first."""
-    across = max((sum(is_spelled(cell) for cell in row.cells) for row in rows[:10]), default=0)
+    across = max((sum(is_spelled(cell) for cell in row.cells) for row in rows[:HEADER_ROWS]), default=0)
     columns = find_date_columns(rows)
     if across >= FEWEST_ROWS and not any(
         first_run(rows, c) and is_spelled(c.cell(first_run(rows, c)[0])) for c in columns

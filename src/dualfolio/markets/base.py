@@ -6,12 +6,13 @@ Tensors are float64 with axes (steps, paths, components), and any axis may be 1 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dualfolio.errors import InputError
 from dualfolio.markets.volatility import Correlated, Diagonal
-from dualfolio.support import checks
+from dualfolio.support import checks, labels, slips
 from dualfolio.support.parts import Part, as_tensor, constant
 
 
@@ -54,13 +55,36 @@ class Market(Part):
     ) -> None:
         super().__init__()
         self.names = checks.names("market.names", names)
+        self.validated |= {"names": self.names, "assets": len(self.names)}
+        self.factor_names = (
+            list(factor_names)
+            or labels_of(initial_state)
+            or numbered("factor", count_of(np.ravel(checks.plain(initial_state))))
+        )
+        if labels.has_labels(initial_state):
+            initial_state = checks.vector("market: initial_state", initial_state, self.factor_names)
+        if labels.is_frame(mixing):
+            mixing = np.array(labels.in_order("market: mixing", labels.rows_of(mixing), self.factor_names))
         self.initial_state = constant(as_tensor(initial_state).flatten()[None, None])
         self.assets, self.factors = len(self.names), self.initial_state.shape[-1]
         self.mixing = constant(mixing if self.factors else torch.zeros(0, self.assets))
         if self.mixing.ndim != 2 or len(self.mixing) != self.factors or self.mixing.shape[1] < self.assets:
             raise InputError("market: mixing needs a row for each factor, and at least a column for each asset")
         self.noise = self.mixing.shape[1]
-        self.factor_names = list(factor_names) or [f"factor {i + 1}" for i in range(self.factors)]
+
+    def read(
+        self, key: str, value: Any, names: Sequence[str], low: float, high: float, sizes: slips.Sizes | None = None
+    ) -> np.ndarray:
+        """Validate and keep the argument `key`, which has a number for each of `names`. A fraction has `sizes`."""
+        self.validated[key] = checks.vector(f"market.{key}", value, names, low, high)
+        self.slips += slips.percent_slips(f"market.{key}", self.validated[key], sizes) if sizes else []
+        return self.validated[key]
+
+    def read_rate(self, value: Any) -> float:
+        """Validate and keep the argument `rate`, a fraction a year."""
+        self.validated["rate"] = checks.number("market.rate", value, -10, 10)
+        self.slips += slips.percent_slips("market.rate", self.validated["rate"], slips.RATE)
+        return self.validated["rate"]
 
     def coefficients(self, t: Tensor, state: Tensor) -> Coefficients:
         """r, e and σ at times `t` (steps, 1, 1) and factors `state` (steps, paths, factors)."""
@@ -104,11 +128,48 @@ class Market(Part):
         return self
 
 
+def numbered(word: str, count: int) -> list[str]:
+    return [f"{word} {i + 1}" for i in range(count)]
+
+
 def stock_names(assets: Any) -> list[str]:
     count = checks.integer("market.assets", assets, high=checks.MAX_ASSETS)
-    return ["stock"] if count == 1 else [f"stock {i + 1}" for i in range(count)]
+    return ["stock"] if count == 1 else numbered("stock", count)
 
 
-def annual(key: str, value: Any) -> float:
-    """A rate a year, as a fraction: 0.05 for 5%."""
-    return checks.number(f"market.{key}", value, -10, 10)
+def choose_names(key: str, given: Any, plain: list[str], *labelled: list[str] | None) -> list[str]:
+    """The names that were `given`, else the first of the `labelled` arguments' own, else the `plain` ones."""
+    if given is None:
+        given = next((found for found in labelled if found), plain)
+        given = plain if sorted(given) == sorted(plain) else given
+    if len(names := checks.names(key, given)) != len(plain):
+        raise InputError(f"{key}, or the labels that stand for it, must be {len(plain)} names, not {len(names)}")
+    return names
+
+
+def labels_of(value: Any) -> list[str] | None:
+    """The names that an argument with a number or a row for each asset gives to them, if it has any."""
+    if not labels.has_labels(value):
+        return None
+    is_one_row = labels.is_frame(value) and len(value) == 1 and not isinstance(value.index[0], str)
+    return labels.names_in("market", list(value) if is_one_row else [label for label, _ in labels.rows_of(value)])
+
+
+def columns_of(value: Any) -> list[str] | None:
+    """The names of a DataFrame's columns, if it has any."""
+    return labels.names_in("market", list(value)) if labels.is_frame(value) else None
+
+
+def asset_names(assets: Any, names: Any, *per_asset: Any) -> list[str]:
+    """For a market of so many `assets`. Without `names`, the labels of the `per_asset` arguments name them."""
+    return choose_names("market.names", names, stock_names(assets), *map(labels_of, per_asset))
+
+
+def count_of(*values: Any) -> int:
+    """The length of the first that has one, or else 1."""
+    for value in values:
+        if labels.has_labels(value):
+            return max(value.shape) if labels.is_frame(value) else len(value)
+        if isinstance(value := checks.plain(value), list):
+            return len(value)
+    return 1

@@ -8,37 +8,83 @@ import torch
 from torch import Tensor
 
 from dualfolio.errors import InputError
-from dualfolio.markets.base import Coefficients, Market, annual, stock_names
+from dualfolio.markets.base import (
+    Coefficients,
+    Market,
+    asset_names,
+    choose_names,
+    columns_of,
+    count_of,
+    labels_of,
+    stock_names,
+)
 from dualfolio.markets.volatility import Correlated, Diagonal
-from dualfolio.support import checks
+from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant
+
+DEFAULT_VARIANCE = 0.04
+MOST_WRITTEN_OUT = 100
+"""Beyond so many independent assets, a run stores their variances and not the whole matrix."""
 
 
 def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(checks.integer("market.seed", seed, low=0))
 
 
-def draw_phases(phases: Any, seed: Any, assets: int) -> Tensor:
-    drawn = generator(seed).uniform(0, 2 * math.pi, assets)
-    return constant(drawn if phases is None else checks.vector("market.phases", phases, assets))
+def read_phases(market: Market, phases: Any, seed: Any) -> Tensor:
+    market.validated["seed"] = checks.integer("market.seed", seed, low=0)
+    drawn = generator(seed).uniform(0, 2 * math.pi, market.assets)
+    return constant(drawn if phases is None else market.read("phases", phases, market.names, -1e100, 1e100))
 
 
 class BlackScholes(Market):
-    """Constant rate r, drifts μ and covariance σσᵀ, all annual."""
+    """Constant rate r, drifts μ and covariance σσᵀ, all annual.
+
+    `volatility` and `correlation` may stand in place of `covariance`. With neither, each volatility is 20%.
+    """
 
     exact_steps = True
 
-    def __init__(self, rate: float = 0.03, drift: Any = 0.07, covariance: Any = 0.04, names: Any = None) -> None:
-        lists = [value for value in map(checks.plain, (covariance, drift, names)) if isinstance(value, list)]
-        assets = len(lists[0]) if lists else 1
+    def __init__(
+        self,
+        rate: float = 0.03,
+        drift: Any = 0.07,
+        covariance: Any = None,
+        names: Any = None,
+        volatility: Any = None,
+        correlation: Any = 0.0,
+    ) -> None:
+        assets = count_of(covariance, drift, volatility, correlation, names)
         if not 1 <= assets <= checks.MAX_ASSETS:
             raise InputError(f"market.drift and market.covariance must describe 1 to {checks.MAX_ASSETS} assets")
-        super().__init__(stock_names(assets) if names is None else names)
-        if self.assets != assets:
-            raise InputError(f"market.names has {self.assets} names for {assets} assets")
-        self.rate = annual("rate", rate)
-        self.excess = constant(checks.vector("market.drift", drift, assets, -100, 100) - self.rate)
-        self.volatility = Correlated(checks.covariance("market.covariance", covariance, assets))
+        found = [
+            *map(labels_of, (drift, covariance, volatility, correlation)),
+            *map(columns_of, (covariance, correlation)),
+        ]
+        super().__init__(choose_names("market.names", names, stock_names(assets), *found))
+        self.rate = self.read_rate(rate)
+        self.excess = constant(self.read("drift", drift, self.names, -100, 100, slips.DRIFT) - self.rate)
+        matrix = self.read_covariance(covariance, volatility, correlation)
+        self.volatility = Correlated(matrix)
+        is_long_diagonal = assets > MOST_WRITTEN_OUT and np.count_nonzero(matrix) == assets
+        self.validated["covariance"] = matrix.diagonal() if is_long_diagonal else matrix
+        self.validated["correlation"] = 0.0
+
+    def read_covariance(self, covariance: Any, volatility: Any, correlation: Any) -> np.ndarray:
+        if volatility is None:
+            if checks.is_matrix(correlation) or checks.number("market.correlation", correlation or 0):
+                raise InputError("market.correlation needs market.volatility, in place of market.covariance")
+            matrix = checks.covariance(
+                "market.covariance", DEFAULT_VARIANCE if covariance is None else covariance, self.names
+            )
+            self.slips += slips.percent_slips("market.covariance", matrix.diagonal(), slips.VARIANCE)
+            return matrix
+        if covariance is not None:
+            raise InputError("Give market.volatility or market.covariance, not both")
+        scale = checks.vector("market.volatility", volatility, self.names, 1e-6, 100)
+        self.slips += slips.percent_slips("market.volatility", scale, slips.VOLATILITY)
+        links = checks.correlation("market.correlation", 0 if correlation is None else correlation, self.names)
+        return checks.positive_definite("The covariance of market.volatility", np.outer(scale, scale) * links)
 
     def coefficients(self, t: Tensor, state: Tensor) -> Coefficients:
         return Coefficients(self.rate, self.excess, self.volatility)
@@ -51,15 +97,25 @@ class RandomVolatility(BlackScholes):
     """
 
     def __init__(
-        self, assets: int = 5, rate: float = 0.05, drift: Any = 0.06, seed: int = 0, sharpe_squared: float | None = None
+        self,
+        assets: int = 5,
+        rate: float = 0.05,
+        drift: Any = 0.06,
+        seed: int = 0,
+        sharpe_squared: float | None = None,
+        names: Any = None,
     ) -> None:
-        count = len(stock_names(assets))
+        names = asset_names(assets, names, drift)
+        count = len(names)
         sigma = generator(seed).uniform(0, 0.2, (count, count)) + 0.2 * np.eye(count)
-        super().__init__(rate, checks.vector("market.drift", drift, count), sigma @ sigma.T)
+        super().__init__(rate, checks.vector("market.drift", drift, names), sigma @ sigma.T, names)
+        self.slips = [slip for slip in self.slips if slip.key != "market.covariance"]  # No one typed that.
+        self.validated["seed"] = checks.integer("market.seed", seed, low=0)
         if sharpe_squared is not None:
             if not self.excess.any():
                 raise InputError("market.sharpe_squared needs a market.drift that differs from market.rate")
             wanted = checks.number("market.sharpe_squared", sharpe_squared, 0, 100)
+            self.validated["sharpe_squared"] = wanted
             self.excess *= math.sqrt(wanted) / self.volatility.solve(self.excess).norm()
 
 
@@ -74,12 +130,13 @@ class SeasonalDrift(Market):
         amplitude: Any = 0.02,
         phases: Any = None,
         seed: int = 0,
+        names: Any = None,
     ) -> None:
-        super().__init__(stock_names(assets))
-        self.rate = annual("rate", rate)
-        self.level = constant(checks.vector("market.level", level, self.assets, -10, 10))
-        self.amplitude = constant(checks.vector("market.amplitude", amplitude, self.assets, -10, 10))
-        self.phases = draw_phases(phases, seed, self.assets)
+        super().__init__(asset_names(assets, names, level, amplitude, phases))
+        self.rate = self.read_rate(rate)
+        self.level = constant(self.read("level", level, self.names, -10, 10, slips.DRIFT))
+        self.amplitude = constant(self.read("amplitude", amplitude, self.names, -10, 10, slips.DRIFT))
+        self.phases = read_phases(self, phases, seed)
         sigma = 0.2 * (1 + np.eye(self.assets))
         self.volatility = Correlated(sigma @ sigma.T)
 
@@ -92,12 +149,18 @@ class SeasonalVolatility(Market):
     """Independent stocks with σᵢ = 0.4 + 0.2·sin(2πt + phaseᵢ)."""
 
     def __init__(
-        self, assets: int = 20, rate: float = 0.05, drift: Any = 0.07, phases: Any = None, seed: int = 0
+        self,
+        assets: int = 20,
+        rate: float = 0.05,
+        drift: Any = 0.07,
+        phases: Any = None,
+        seed: int = 0,
+        names: Any = None,
     ) -> None:
-        super().__init__(stock_names(assets))
-        self.rate = annual("rate", rate)
-        self.excess = constant(checks.vector("market.drift", drift, self.assets, -10, 10) - self.rate)
-        self.phases = draw_phases(phases, seed, self.assets)
+        super().__init__(asset_names(assets, names, drift, phases))
+        self.rate = self.read_rate(rate)
+        self.excess = constant(self.read("drift", drift, self.names, -10, 10, slips.DRIFT) - self.rate)
+        self.phases = read_phases(self, phases, seed)
 
     def coefficients(self, t: Tensor, state: Tensor) -> Coefficients:
         return Coefficients(self.rate, self.excess, Diagonal(0.4 + 0.2 * torch.sin(2 * math.pi * t + self.phases)))

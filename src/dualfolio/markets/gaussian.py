@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dualfolio.markets.base import Coefficients, Market, annual, stock_names
+from dualfolio.markets.base import Coefficients, Market, asset_names, choose_names, columns_of, labels_of, numbered
 from dualfolio.markets.deterministic import generator
 from dualfolio.markets.volatility import Correlated
-from dualfolio.support import checks
+from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant
 
 
@@ -27,25 +27,24 @@ class GaussianMarket(Market):
         theta: Any,
         xi: Any,
         rho: np.ndarray,
-        factor_names: Sequence[str] = (),
+        factor_names: Sequence[str],
+        names: Sequence[str] = ("stock",),
     ) -> None:
         untraded = np.diag(np.sqrt((1 - (rho**2).sum(1)).clip(min=0)))
-        super().__init__(stock_names(len(covariance)), start, np.hstack([rho, untraded]), factor_names)
+        super().__init__(names, start, np.hstack([rho, untraded]), factor_names)
         self.volatility = Correlated(covariance)
-        self.kappa = constant(checks.vector("market.kappa", kappa, self.factors, 0, 1000))
-        self.theta = constant(checks.vector("market.theta", theta, self.factors, -10, 10))
-        self.xi = constant(checks.vector("market.xi", xi, self.factors, 0, 100))
+        self.kappa = constant(self.read("kappa", kappa, factor_names, 0, 1000))
+        self.theta = constant(self.read("theta", theta, factor_names, -10, 10))
+        self.xi = constant(self.read("xi", xi, factor_names, 0, 100))
 
     def dynamics(self, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         return self.kappa * (self.theta - state), self.xi
 
+    def one_variance(self, volatility: Any) -> np.ndarray:
+        return self.read("volatility", volatility, ["stock"], 1e-6, 100, slips.VOLATILITY)[None] ** 2
 
-def one_variance(volatility: Any) -> np.ndarray:
-    return np.array([[checks.number("market.volatility", volatility, 1e-6, 100) ** 2]])
-
-
-def one_correlation(rho: Any) -> np.ndarray:
-    return checks.vector("market.rho", rho, 1, -1, 1)[None]
+    def one_correlation(self, rho: Any) -> np.ndarray:
+        return self.read("rho", rho, ["stock"], -1, 1)[None]
 
 
 class Vasicek(GaussianMarket):
@@ -61,9 +60,12 @@ class Vasicek(GaussianMarket):
         excess_return: float = 0.05,
         volatility: float = 0.18,
     ) -> None:
-        start = np.array([annual("r0", r0)])
-        super().__init__(one_variance(volatility), start, kappa, theta, xi, one_correlation(rho), ["interest rate"])
-        self.excess = constant(checks.vector("market.excess_return", excess_return, 1, -10, 10))
+        factors = ["interest rate"]
+        start = self.read("r0", r0, factors, -10, 10, slips.RATE)
+        super().__init__(self.one_variance(volatility), start, kappa, theta, xi, self.one_correlation(rho), factors)
+        self.excess = constant(self.read("excess_return", excess_return, self.names, -10, 10, slips.DRIFT))
+        for key in ("theta", "xi"):
+            self.slips += slips.percent_slips(f"market.{key}", self.validated[key], slips.RATE)
 
     def coefficients(self, t: Tensor, state: Tensor) -> Coefficients:
         return Coefficients(state, self.excess, self.volatility)
@@ -93,9 +95,10 @@ class KimOmberg(PredictableDrift):
         xi: float = 0.15,
         rho: float = -0.9,
     ) -> None:
-        variance, start = one_variance(volatility), np.array([annual("sharpe0", sharpe0)])
-        super().__init__(variance, start, kappa, theta, xi, one_correlation(rho), ["Sharpe ratio"])
-        self.rate = annual("rate", rate)
+        variance, factors = self.one_variance(volatility), ["Sharpe ratio"]
+        start = self.read("sharpe0", sharpe0, factors, -10, 10)
+        super().__init__(variance, start, kappa, theta, xi, self.one_correlation(rho), factors)
+        self.rate = self.read_rate(rate)
         self.excess, self.loadings = constant([0.0]), constant(np.sqrt(variance))
 
 
@@ -122,21 +125,40 @@ class Factors(PredictableDrift):
         rho: Any = -0.5,
         start: Any = 0.0,
         seed: int = 0,
+        names: Any = None,
+        factor_names: Any = None,
     ) -> None:
-        count, size = len(stock_names(assets)), checks.integer("market.factors", factors, high=checks.MAX_FACTORS)
-        scale = checks.vector("market.volatility", volatility, count, 1e-3, 100)
-        common = checks.number("market.correlation", correlation, -0.999 / max(count - 1, 1), 0.999)
-        if covariance is None:
-            covariance = np.outer(scale, scale) * (common + (1 - common) * np.eye(count))
-        covariance = checks.covariance("market.covariance", covariance, count)
-        spread = checks.number("market.drift_spread", drift_spread, 0, 10)
-        drawn = generator(seed).standard_normal((count, size)) * spread / np.sqrt(size)
-        loadings = drawn if loadings is None else checks.matrix("market.loadings", loadings, count, size)
+        names = asset_names(assets, names, excess_return, covariance, volatility, loadings)
+        size = checks.integer("market.factors", factors, high=checks.MAX_FACTORS)
+        found = columns_of(loadings), *map(labels_of, (kappa, rho, start))
+        factor_names = choose_names("market.factor_names", factor_names, numbered("factor", size), *found)
+        covariance = self.read_covariance(names, covariance, volatility, correlation)
+        loadings = self.read_loadings(names, factor_names, loadings, drift_spread, seed)
         directions = np.linalg.solve(np.linalg.cholesky(covariance), loadings).T
         directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(min=1e-300)
-        correlations = checks.vector("market.rho", rho, size, -1, 1)[:, None] * directions
-        speeds = checks.vector("market.kappa", kappa, size, 1e-3, 1000)
-        initial = checks.vector("market.start", start, size, -10, 10)
-        super().__init__(covariance, initial, speeds, 0.0, np.sqrt(2 * speeds), correlations)
-        self.rate, self.loadings = annual("rate", rate), constant(loadings)
-        self.excess = constant(checks.vector("market.excess_return", excess_return, count, -10, 10))
+        correlations = self.read("rho", rho, factor_names, -1, 1)[:, None] * directions
+        speeds = self.read("kappa", kappa, factor_names, 1e-3, 1000)
+        initial = self.read("start", start, factor_names, -10, 10)
+        super().__init__(covariance, initial, speeds, 0.0, np.sqrt(2 * speeds), correlations, factor_names, names)
+        self.validated |= {"factors": size, "factor_names": factor_names}
+        self.rate, self.loadings = self.read_rate(rate), constant(loadings)
+        self.excess = constant(self.read("excess_return", excess_return, names, -10, 10, slips.DRIFT))
+
+    def read_covariance(self, names: list[str], covariance: Any, volatility: Any, correlation: Any) -> np.ndarray:
+        scale = self.read("volatility", volatility, names, 1e-3, 100, slips.VOLATILITY)
+        common = checks.number("market.correlation", correlation, -0.999 / max(len(names) - 1, 1), 0.999)
+        self.validated["correlation"] = common
+        if covariance is None:
+            built = np.outer(scale, scale) * (common + (1 - common) * np.eye(len(names)))
+            return checks.positive_definite("The covariance of market.volatility", built)
+        self.validated["covariance"] = checks.covariance("market.covariance", covariance, names)
+        return self.validated["covariance"]
+
+    def read_loadings(self, names: list[str], factors: list[str], loadings: Any, spread: Any, seed: Any) -> np.ndarray:
+        spread = checks.number("market.drift_spread", spread, 0, 10)
+        self.slips += slips.percent_slips("market.drift_spread", spread, slips.DRIFT)
+        self.validated |= {"drift_spread": spread, "seed": checks.integer("market.seed", seed, low=0)}
+        if loadings is None:
+            return generator(seed).standard_normal((len(names), len(factors))) * spread / np.sqrt(len(factors))
+        self.validated["loadings"] = checks.matrix("market.loadings", loadings, names, factors)
+        return self.validated["loadings"]

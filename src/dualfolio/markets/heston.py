@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dualfolio.markets.base import Coefficients, Market, annual, stock_names
+from dualfolio.markets.base import Coefficients, Market, asset_names
 from dualfolio.markets.volatility import Diagonal
-from dualfolio.support import checks
+from dualfolio.support import slips
 from dualfolio.support.parts import constant
 
 VARIANCE_FLOOR = 1e-14
@@ -30,18 +30,18 @@ class Heston(Market):
         xi: Any = 0.5,
         rho: Any = -0.5,
         v0: Any = 0.5,
+        names: Any = None,
     ) -> None:
-        names = stock_names(assets)
-        count = len(names)
-        correlation = checks.vector("market.rho", rho, count, -1, 1)
+        names = asset_names(assets, names, risk_premium, kappa, theta, xi, rho, v0)
+        correlation = self.read("rho", rho, names, -1, 1)
         mixing = np.hstack([np.diag(correlation), np.diag(np.sqrt(1 - correlation**2))])
-        start = checks.vector("market.v0", v0, count, 0, 100)
+        start = self.read("v0", v0, names, 0, 100, slips.VARIANCE)
         super().__init__(names, start, mixing, [f"variance of {name}" for name in names])
-        self.rate = annual("rate", rate)
-        self.risk_premium = constant(checks.vector("market.risk_premium", risk_premium, count, -1000, 1000))
-        self.kappa = constant(checks.vector("market.kappa", kappa, count, 0, 1000))
-        self.theta = constant(checks.vector("market.theta", theta, count, 0, 100))
-        self.xi = constant(checks.vector("market.xi", xi, count, 0, 100))
+        self.rate = self.read_rate(rate)
+        self.risk_premium = constant(self.read("risk_premium", risk_premium, names, -1000, 1000))
+        self.kappa = constant(self.read("kappa", kappa, names, 0, 1000))
+        self.theta = constant(self.read("theta", theta, names, 0, 100, slips.VARIANCE))
+        self.xi = constant(self.read("xi", xi, names, 0, 100))
 
     def features(self, state: Tensor) -> Tensor:
         return state.clamp(min=VARIANCE_FLOOR)

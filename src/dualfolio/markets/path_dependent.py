@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.markets.base import Coefficients, Market, annual, stock_names
+from dualfolio.markets.base import Coefficients, Market, asset_names
 from dualfolio.markets.volatility import Diagonal
-from dualfolio.support import checks
+from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant, join
 
 
@@ -33,16 +33,18 @@ class PathDependent(Market):
         vol_low: Any = 0.2,
         vol_high: Any = 0.3,
         dates: int = 20,
+        names: Any = None,
     ) -> None:
-        names = stock_names(assets)
+        names = asset_names(assets, names, drift, vol_low, vol_high)
         count = len(names)
-        low = checks.vector("market.vol_low", vol_low, count, 1e-6, 100)
+        low = self.read("vol_low", vol_low, names, 1e-6, 100, slips.VOLATILITY)
         labels = [f"{what} of {name}" for what in ("log drawdown", "volatility") for name in names]
         super().__init__(names, np.append(np.zeros(count), low), np.eye(2 * count, count), labels)
-        self.rate = annual("rate", rate)
-        self.drift = constant(checks.vector("market.drift", drift, count, -10, 10))
-        self.low, self.high = constant(low), constant(checks.vector("market.vol_high", vol_high, count, 1e-6, 100))
-        self.step_multiple = checks.integer("market.dates", dates, high=checks.MAX_STEPS)
+        self.rate = self.read_rate(rate)
+        self.drift = constant(self.read("drift", drift, names, -10, 10, slips.DRIFT))
+        self.low = constant(low)
+        self.high = constant(self.read("vol_high", vol_high, names, 1e-6, 100, slips.VOLATILITY))
+        self.step_multiple = self.validated["dates"] = checks.integer("market.dates", dates, high=checks.MAX_STEPS)
 
     def for_horizon(self, horizon: float) -> Self:
         market = copy.deepcopy(self)

@@ -8,25 +8,32 @@ import torch
 from torch import Tensor
 
 from dualfolio.errors import InputError
-from dualfolio.markets.base import Coefficients, Market, annual, stock_names
+from dualfolio.markets.base import (
+    Coefficients,
+    Market,
+    choose_names,
+    columns_of,
+    count_of,
+    labels_of,
+    numbered,
+    stock_names,
+)
 from dualfolio.markets.volatility import Correlated
-from dualfolio.support import checks
+from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant
 
+MOST_PERIODS = 100_000
+"""Of the market's, between two trading dates. Their law is found one period at a time."""
 
-def count_of(*values: Any) -> int:
-    return next((len(value) for value in map(checks.plain, values) if isinstance(value, list)), 1)
 
-
-def grid(key: str, value: Any, rows: int, columns: int, diagonal: bool = False) -> np.ndarray:
+def grid(key: str, value: Any, rows: list[str], columns: list[str], diagonal: bool = False) -> np.ndarray:
     """A matrix. A number or a flat list fills its diagonal if `diagonal`, and else each row."""
-    value = checks.plain(value)
-    if isinstance(value, list) and any(isinstance(checks.plain(row), list) for row in value):
+    if checks.is_matrix(value):
         return checks.matrix(key, value, rows, columns)
-    if rows == 1:
+    if len(rows) == 1 and labels_of(value) != rows:
         return checks.vector(key, value, columns)[None]
     flat = checks.vector(key, value, rows)
-    return np.diag(flat) if diagonal else np.tile(flat[:, None], columns)
+    return np.diag(flat) if diagonal else np.tile(flat[:, None], len(columns))
 
 
 class VAR(Market):
@@ -52,19 +59,39 @@ class VAR(Market):
         factors, total = count_of(persistence, factor_intercept, start, factor_names), count_of(covariance)
         checks.integer("market.persistence's size", factors, high=checks.MAX_FACTORS)
         assets = count_of(intercept, names, [0] * max(total - factors, 1))
-        stocks = stock_names(assets) if names is None else checks.names("market.names", names)
-        labels = [] if factor_names is None else checks.names("market.factor_names", factor_names)
-        if len(stocks) != assets or len(labels) not in (0, factors):
-            raise InputError(f"market.names and market.factor_names must name {assets} assets and {factors} factors")
+        both = labels_of(covariance) or columns_of(covariance) or []
+        by_factor = *map(labels_of, (start, factor_intercept, persistence)), columns_of(slopes)
+        by_asset = labels_of(intercept), labels_of(slopes) if checks.is_matrix(slopes) or assets > 1 else None
+        taken = checks.plain(factor_names) or next(filter(None, by_factor), [])
+        stocks = choose_names(
+            "market.names", names, stock_names(assets), *by_asset, [name for name in both if name not in taken][:assets]
+        )
+        others = [name for name in both if name not in stocks]
+        predictors = choose_names("market.factor_names", factor_names, numbered("factor", factors), *by_factor, others)
         periods = checks.positive("market.periods_per_year", periods_per_year, 1e4)
-        shocks = checks.covariance("market.covariance", covariance, assets + factors)
-        initial = checks.vector("market.start", start, factors)
-        super().__init__(stocks, initial, np.linalg.cholesky(periods * shocks)[assets:], labels)
-        self.periods_per_year, self.rate, self.covariance, self.start = periods, annual("rate", rate), shocks, initial
-        self.intercept = checks.vector("market.intercept", intercept, assets)
-        self.slopes = grid("market.slopes", slopes, assets, factors)
-        self.factor_intercept = checks.vector("market.factor_intercept", factor_intercept, factors)
-        self.persistence = grid("market.persistence", persistence, factors, factors, diagonal=True)
+        shocks = checks.covariance("market.covariance", covariance, stocks + predictors)
+        initial = self.read("start", start, predictors, -1e100, 1e100)
+        super().__init__(stocks, initial, np.linalg.cholesky(periods * shocks)[assets:], predictors)
+        self.periods_per_year, self.rate, self.covariance, self.start = periods, self.read_rate(rate), shocks, initial
+        self.intercept = checks.vector("market.intercept", intercept, stocks)
+        self.slopes = grid("market.slopes", slopes, stocks, predictors)
+        self.factor_intercept = checks.vector("market.factor_intercept", factor_intercept, predictors)
+        self.persistence = grid("market.persistence", persistence, predictors, predictors, diagonal=True)
+        keys = (
+            "periods_per_year",
+            "intercept",
+            "slopes",
+            "factor_intercept",
+            "persistence",
+            "covariance",
+            "factor_names",
+        )
+        self.validated |= {key: getattr(self, key) for key in keys}
+        self.slips += slips.percent_slips(
+            "market.covariance, over a year,", periods * shocks.diagonal()[:assets], slips.VARIANCE
+        )
+        first = periods * (self.intercept + self.slopes @ initial)
+        self.slips += slips.percent_slips("market.intercept with market.slopes, over a year,", first, slips.PREDICTED)
         self.volatility = Correlated(periods * shocks[:assets, :assets])
         self.excess = constant(periods * (self.intercept + shocks.diagonal()[:assets] / 2))
         self.loadings, self.pull = constant(periods * self.slopes), constant(periods * self.factor_intercept)
@@ -85,6 +112,10 @@ class VAR(Market):
         if not periods or abs(periods * per_year / self.periods_per_year - 1) > 1e-6:
             raise InputError(
                 f"trading.per_year={per_year:g} doesn't divide the market's {self.periods_per_year:g} periods a year"
+            )
+        if periods > MOST_PERIODS:
+            raise InputError(
+                f"trading.per_year={per_year:g} puts over {MOST_PERIODS:,} of the market's periods between dates"
             )
         if periods == 1:
             return self

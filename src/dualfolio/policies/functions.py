@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from dualfolio.errors import InputError
 from dualfolio.policies.base import StepState, portfolio
 from dualfolio.policies.dated import DateState, Trade, execute
-from dualfolio.problems.dated import DatedProblem, check_long_only
+from dualfolio.problems.dated import DatedProblem, long_only
 from dualfolio.problems.portfolio import Problem
-from dualfolio.support import checks
+from dualfolio.support import labels
 from dualfolio.support.parts import as_tensor
 
 
@@ -35,16 +35,30 @@ class WeightFunction(nn.Module):
             raise InputError("income applies only to a solution with income=salary")
         return {}
 
+    def by_label(self, t: Any, wealth: Any, state: Any, holdings: Any, income: Any) -> list[Any]:
+        """The arguments, with labelled factors and assets in the market's order, and labelled rows in one order."""
+        market = self.problem.market
+        given = {"t": t, "wealth": wealth, "state": state, "holdings": holdings, "income": income}
+        axes = {"state": (market.factor_names, None), "holdings": (market.names, 0.0)}
+        for key, (names, default) in axes.items():
+            if not labels.is_frame(given[key]):
+                given[key] = labels.last_axis_in_order(key, given[key], names, default)
+        given = labels.with_same_rows(given)
+        for key, (names, default) in axes.items():
+            given[key] = labels.last_axis_in_order(key, given[key], names, default)
+        return list(given.values())
+
     def columns(
         self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, income: Any = None
     ) -> tuple[torch.Size, list[Tensor]]:
         """The shape that the arguments broadcast to, and each of `inputs` as rows. They default to the start."""
         problem, factors = self.problem, self.problem.market.factors
+        t, wealth, state, holdings, income = self.by_label(t, wealth, state, holdings, income)
         try:
             t, wealth = as_tensor(t), as_tensor(problem.first_wealth if wealth is None else wealth)
             state = problem.market.initial_state[0, 0] if state is None else as_tensor(state)
-            if not ((t >= 0) & (t <= problem.horizon * (1 + 1e-12))).all():
-                raise InputError(f"t must be between 0 and the horizon, {problem.horizon:g} years")
+            if not ((t >= 0) & (t <= problem.posed_horizon * (1 + 1e-12))).all():
+                raise InputError(f"t must be between 0 and the horizon, {problem.posed_horizon:g} years")
             if factors == 1 and (state.ndim == 0 or state.shape[-1] != 1):
                 state = state[..., None]
             given = {
@@ -123,14 +137,12 @@ class DatedFunction(WeightFunction):
         problem, names = self.problem, self.problem.market.names
         if not problem.income:
             super().optional(t, holdings, income)
-        if hasattr(holdings, "keys") and getattr(holdings, "ndim", 1) == 1:
-            holdings = checks.weights("holdings", holdings, names)
         held = problem.holdings[0, 0] if holdings is None else as_tensor(holdings)
         if held.ndim == 0 or (len(names) == 1 and held.shape[-1] != 1):
             held = held[..., None].expand(*held.shape, len(names))
         if held.shape[-1] != len(names) or not held.isfinite().all():
             raise InputError(f"holdings must hold {len(names)} finite shares of wealth on its last axis")
-        check_long_only("holdings", held, names)
+        held = long_only("holdings", held, names)
         pay = problem.pay[problem.date_of(t)] / problem.dt if income is None else as_tensor(income)
         if not ((pay >= 0) & pay.isfinite()).all():
             raise InputError("income must be the pay a year, which is at least 0")

@@ -13,14 +13,16 @@ from dualfolio.policies.base import Policy, RawControls, StepState
 from dualfolio.policies.dated import DatedPolicy, DateState, Orders, spendable
 from dualfolio.policies.dated_smp import DatedSmpPolicy
 from dualfolio.policies.proximal import keep_untraded, maximise
-from dualfolio.problems.dated import DatedProblem, check_long_only
+from dualfolio.problems.dated import DatedProblem, long_only
 from dualfolio.problems.portfolio import Problem
-from dualfolio.support import checks
+from dualfolio.support import checks, labels
 from dualfolio.support.parts import as_tensor
 
 
-def ask(what: str, function: Callable, now: StepState | DateState, size: int, **optional: Tensor) -> Tensor:
-    """A user's function of NumPy arrays on one step's paths: (1, paths, size).
+def ask(
+    what: str, function: Callable, now: StepState | DateState, assets: list[str] | None, **optional: Tensor
+) -> Tensor:
+    """A user's function of NumPy arrays on one step's paths: (1, paths, assets), or (1, paths, 1) for an amount.
 
     It gets the `optional` ones that it takes.
     """
@@ -33,6 +35,9 @@ def ask(what: str, function: Callable, now: StepState | DateState, size: int, **
     named = {key: rows(value) for key, value in optional.items() if takes_any or key in parameters}
     named |= {key: value[:, 0] for key, value in named.items() if key == "income"}
     answer = function(rows(now.t)[:, 0], rows(now.wealth)[:, 0], rows(now.state), **named)
+    size = len(assets) if assets else 1
+    if assets:
+        answer = labels.last_axis_in_order(what, answer, assets, default=0.0)
     try:
         values = as_tensor(np.asarray(answer, dtype=float))
         values = (values[:, None] if size == 1 and values.ndim == 1 else values).expand(1, paths, size)
@@ -64,7 +69,7 @@ class Strategy(Policy):
         )
 
     def forward(self, step_state: StepState) -> RawControls:
-        assets = self.problem.market.assets
+        assets = self.problem.market.names
         weights = ask("The strategy", self.rule, step_state, assets) if callable(self.rule) else self.rule[None, None]
         self.within_limits &= keeps_to(self.limited, weights)
         return RawControls(weights, None)
@@ -114,8 +119,8 @@ def dated_strategy(problem: DatedProblem, guide: DatedSmpPolicy, strategy: Any, 
         return {"holdings": now.holdings, "income": problem.pay[now.date] * now.permanent / problem.dt}
 
     def weights(now: DateState, _: Orders) -> Tensor:
-        chosen = ask("The strategy", strategy, now, len(names), **extras(now)) if fixed is None else fixed
-        check_long_only("The strategy's weights", chosen, names)
+        chosen = ask("The strategy", strategy, now, names, **extras(now)) if fixed is None else fixed
+        chosen = long_only("The strategy's weights", chosen, names)
         # A weight that is left as it is held asks for no trade, whatever the others' costs do to its share.
         return (
             keep_untraded(chosen, now.holdings, Simplex(), problem.cost)
@@ -124,7 +129,9 @@ def dated_strategy(problem: DatedProblem, guide: DatedSmpPolicy, strategy: Any, 
         )
 
     def spend(now: DateState) -> Tensor:
-        rate = ask("The spending rule", spending, now, 1, **extras(now)) if steady is None else steady + 0 * now.wealth
+        rate = (
+            ask("The spending rule", spending, now, None, **extras(now)) if steady is None else steady + 0 * now.wealth
+        )
         return (rate * problem.dt).clamp(min=0).minimum(spendable(problem, now))
 
     return DatedRule(guide, None if strategy is None else weights, None if spending is None else spend)

@@ -10,14 +10,26 @@ from torch import Tensor
 from dualfolio.constraints import Constraint
 from dualfolio.errors import InputError
 from dualfolio.markets import Market
-from dualfolio.problems.flows import Salary, Spending
+from dualfolio.problems.income import Salary
 from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.spending import Spending
 from dualfolio.support import checks
-from dualfolio.support.parts import Part, as_tensor, constant, jsonable
+from dualfolio.support.parts import Part, as_tensor, constant
+from dualfolio.support.slips import Slip
 from dualfolio.utilities import Utility
 
-LEAST_LOG_WEIGHT = -40.0
-"""A date on which no one is left alive keeps this weight, so that its marginal utility stays finite."""
+NEGLIGIBLE = 20.0
+"""A date is worth about its weight to the power 1/γ. The plan ends where that falls under exp(−this)."""
+LEAST_LOG_WEIGHT = -600.0
+"""It ends here at the latest, or marginal utility would overflow."""
+FORMAT_2_LOG_WEIGHT = -40.0
+"""Runs of format 2 went on to the horizon, with at least this weight on each date."""
+ROUNDING = 0.005
+"""Shares that were rounded one by one may add up to this much over 1."""
+ODD_COST = 0.05
+ODD_LAST_AGE = 130
+ODD_MONEY_RATIO = 1000
+"""Between x0 and a year's pay, where one of them is still at its default of 1."""
 
 
 class Dated(Part):
@@ -29,21 +41,41 @@ class Dated(Part):
     def __init__(self, per_year: float | None = None, cost: Any = 0.0, holdings: Any = None) -> None:
         super().__init__()
         self.per_year = None if per_year is None else checks.positive("trading.per_year", per_year, 1e4)
-        self.cost, self.holdings = (x.to_dict() if hasattr(x, "to_dict") else x for x in (cost, holdings))
+        self.cost, self.holdings = cost, holdings
+        self.validated = {"per_year": self.per_year, "cost": cost, "holdings": holdings}
 
-    def describe(self) -> dict[str, Any]:
-        return {**super().describe(), **jsonable({"cost": self.cost, "holdings": self.holdings})}
+    def for_market(self, market: Market, horizon: float) -> "Dated":
+        """With its frequency settled, and a cost and a holding for each asset."""
+        cost = checks.vector("trading.cost", self.cost, market.names, default=0.0)
+        if cost.min() < 0 or cost.max() >= 1:
+            raise InputError(
+                f"trading.cost must be at least 0 and under 1, not {cost[np.abs(cost - 0.5).argmax()]:g}. It is a "
+                "fraction: 0.001 for 10 basis points."
+            )
+        holdings = checks.weights("trading.holdings", 0 if self.holdings is None else self.holdings, market.names)
+        settled = Dated(None, cost, long_only("trading.holdings", holdings, market.names))
+        settled.per_year = settled.validated["per_year"] = self.per_year or market.dates_per_year(horizon)
+        if cost.max() > ODD_COST:
+            text = f"trading.cost={cost.max():g} loses {cost.max():.0%} of each trade."
+            settled.slips.append(Slip("trading.cost", f"{text} It is a fraction, not percent or basis points."))
+        if holdings.sum() > 1 + 1e-9:
+            text = f"trading.holdings add up to {holdings.sum():g}. That was taken for rounding, and scaled to 1."
+            settled.slips.append(Slip("trading.holdings", text))
+        return settled
 
 
-def check_long_only(key: str, shares: Any, names: list[str]) -> None:
-    """Refuse shares of wealth, (..., assets), that lie outside the simplex."""
+def long_only(key: str, shares: Any, names: list[str]) -> Any:
+    """Shares of wealth, (..., assets), in the simplex. A sum that rounding left just over 1 is scaled down."""
     if shares.min() < -1e-9:
         name = names[int(shares.reshape(-1, len(names)).argmin()) % len(names)]
         raise InputError(f"{key} can't be short on dates, but {name} has {float(shares.min()):g}")
-    if shares.sum(-1).max() > 1 + 1e-9:
+    totals = shares.sum(-1)[..., None]
+    if totals.max() > 1 + ROUNDING:
         raise InputError(
-            f"{key} can't exceed wealth on dates, but the shares add up to {float(shares.sum(-1).max()):g}"
+            f"{key} can't exceed wealth on dates, but the shares add up to {float(totals.max()):g}. They are "
+            "fractions, such as 0.6, and not percent or money."
         )
+    return shares if totals.max() <= 1 + 1e-12 else shares / totals.clip(min=1)
 
 
 class DatedProblem(Problem):
@@ -64,6 +96,7 @@ class DatedProblem(Problem):
         trading: Dated,
         income: Salary | None = None,
         spending: Spending | None = None,
+        as_in_format_2: bool = False,
     ) -> None:
         super().__init__(market, utility, constraint, horizon, x0)
         for key, part, kind in (
@@ -73,26 +106,22 @@ class DatedProblem(Problem):
         ):
             if not (part is None or isinstance(part, kind)):
                 raise InputError(f"{key} must be a dualfolio.{kind.__name__}, not {part!r:.60}")
-        self.trading, self.income, self.spending, self.given_market = trading, income, spending, self.market
-        self.set_dates(trading.per_year or market.dates_per_year(self.horizon))
+        self.given_market, self.spending = self.market, spending
+        if spending:
+            self.unit, self.age = "lifetime spending", spending.age
+        self.trading = trading.for_market(market, self.horizon)
+        self.income = income and income.for_investor(market.names, self.age, self.horizon)
+        self.set_dates(self.trading.per_year or 1)
+        self.set_weights(as_in_format_2)
         self.check_constraint()
         self.set_flows()
-        cost = checks.weights("trading.cost", trading.cost, market.names)
-        if cost.min() < 0 or cost.max() >= 1:
-            raise InputError(
-                f"trading.cost must be at least 0 and under 1, not {cost[np.abs(cost - 0.5).argmax()]:g}. It is a "
-                "fraction: 0.001 for 10 basis points."
-            )
-        holdings = checks.weights("trading.holdings", 0 if trading.holdings is None else trading.holdings, market.names)
-        check_long_only("trading.holdings", holdings, market.names)
-        self.cost, self.has_costs = constant(cost), bool(cost.any())
-        self.holdings = constant(holdings[None, None] * self.x0 / self.first_wealth)
+        self.cost, self.has_costs = constant(self.trading.cost), bool(self.trading.cost.any())
+        self.holdings = constant(self.trading.holdings[None, None] * self.x0 / self.first_wealth)
         """Shares of X₀: (1, 1, assets)."""
         self.shows_trades = bool(self.holdings.any()) or self.has_costs or self.x0 != 1
         """Whether today's trades say more than the weights do."""
 
     def set_dates(self, per_year: float) -> None:
-        self.market = self.market.for_dates(per_year)
         self.steps = round(self.horizon * per_year)
         if not self.steps or abs(self.horizon * per_year - self.steps) > 1e-4:
             raise InputError(
@@ -102,6 +131,7 @@ class DatedProblem(Problem):
             raise InputError(
                 f"horizon × trading.per_year is {self.steps:,} dates, and the limit is {checks.MAX_STEPS:,}"
             )
+        self.market = self.market.for_dates(per_year)
         if self.steps % self.market.step_multiple:
             raise InputError(f"trading.per_year must give a multiple of the market's {self.market.step_multiple} dates")
         self.dt = self.horizon / self.steps
@@ -112,6 +142,25 @@ class DatedProblem(Problem):
                     f"The factors explode at trading.per_year={per_year:g}: each period multiplies a deviation by "
                     f"{np.abs(roots).max():.3g}. Trade more often, or give the factors a speed that suits the period."
                 )
+
+    def set_weights(self, as_in_format_2: bool) -> None:
+        """The objective's weights. The plan ends on the last date that has any to speak of."""
+        times = self.times(self.steps).flatten().numpy()
+        logs = np.zeros_like(times)
+        if self.spending:
+            logs = times * math.log(self.spending.discount) + self.spending.log_survival(times)
+        if as_in_format_2:
+            logs = logs.clip(min=FORMAT_2_LOG_WEIGHT)
+        lean_years = as_tensor([1e-4, 1.0]) * (self.x0 or 1.0)
+        aversion = float(self.utility.risk_aversion(lean_years).nan_to_num().max())
+        least = max(min(-NEGLIGIBLE * aversion, FORMAT_2_LOG_WEIGHT), LEAST_LOG_WEIGHT)
+        last = int(np.flatnonzero(logs >= least)[-1])
+        if not last:
+            raise InputError(f"No one of spending.age={self.age} lives to the second date, so there is nothing to plan")
+        if last < self.steps:
+            self.steps, self.horizon = last, last * self.dt
+        self.log_weights = constant(logs[: last + 1])
+        """log(βᵗ S(t))."""
 
     def factor_feedback(self) -> Tensor:
         """∂drift/∂s at the start: (factors, factors)."""
@@ -148,7 +197,7 @@ class DatedProblem(Problem):
         self.shocked = constant(income.works(times) * 1.0)
         """1 on the dates whose pay has shocks."""
         deviations = market.coefficients(self.times(1)[:1], market.initial_state).volatility
-        wanted = as_tensor(checks.weights("income.correlation", income.correlation, market.names))
+        wanted = as_tensor(income.correlation).expand(market.assets)
         traded = deviations.solve(wanted * deviations.variances.sqrt()).flatten()
         if (explained := float(traded.square().sum())) > 1 + 1e-9:
             raise InputError(
@@ -161,12 +210,6 @@ class DatedProblem(Problem):
         risky = [size > 0 and self.has_income and bool(self.shocked[1]) for size in sizes]
         self.income_loadings = constant((as_tensor(sizes)[:, None] * loadings)[:, [True] * market.noise + risky])
         """Of log P′/P and of log T′ on Z: (2, noise)."""
-        self.log_weights = constant(np.zeros_like(times))
-        """log(βᵗ S(t))."""
-        if self.spending:
-            self.unit, self.age = "lifetime spending", self.spending.age
-            logs = times * math.log(self.spending.discount) + self.spending.log_survival(times)
-            self.log_weights = constant(logs.clip(min=LEAST_LOG_WEIGHT))
 
     @property
     def first_wealth(self) -> float:
@@ -185,16 +228,28 @@ class DatedProblem(Problem):
         return self.dt * float(self.log_weights.exp().sum()) if self.spending else 1.0
 
     @property
+    def posed_market(self) -> Market:
+        return self.given_market
+
+    @property
+    def slips(self) -> list[Slip]:
+        found = [slip for part in (self.trading, self.income, self.spending) if part for slip in part.slips]
+        if self.age is not None and (last_age := self.age + self.posed_horizon) > ODD_LAST_AGE:
+            text = f"horizon={self.posed_horizon:g} counts years from now, and so runs to the age of {last_age:g}."
+            found.append(Slip("horizon", text))
+        amounts = sorted([self.x0, self.income.level]) if self.income else []
+        if amounts and amounts[0] == 1 and amounts[1] >= ODD_MONEY_RATIO:
+            text = f"One of x0 and income.level is {amounts[1]:g}, and the other is 1. They share one unit of money."
+            found.append(Slip("x0", text))
+        return [*super().slips, *found]
+
+    @property
     def notes(self) -> list[str]:
-        dearest = float(self.cost.max())
-        doubt = (
-            f"trading.cost={dearest:g} loses {dearest:.0%} of each trade. It is a fraction, not percent or basis "
-            "points."
-        )
+        ending = f"The plan ends after {self.horizon:g} years, since no one is left, or too few to matter, after that."
         return [
-            *self.market.notes,
+            *super().notes,
             *(self.spending.notes if self.spending else ()),
-            *([doubt] if dearest > 0.05 else ()),
+            *([ending] if self.horizon < self.posed_horizon else ()),
         ]
 
     def date_of(self, t: Tensor) -> Tensor:
@@ -203,15 +258,4 @@ class DatedProblem(Problem):
 
     def describe(self) -> dict:
         parts = {key: part.describe() for key in ("trading", "income", "spending") if (part := getattr(self, key))}
-        return {**super().describe(), "market": self.given_market.describe(), **parts}
-
-
-def pose(
-    trading: Dated | None = None, income: Salary | None = None, spending: Spending | None = None, **parts: Any
-) -> Problem:
-    """The problem for these parts. Without `trading`, it is continuous."""
-    if trading is not None:
-        return DatedProblem(**parts, trading=trading, income=income, spending=spending)
-    if income is not None or spending is not None:
-        raise InputError(f"{'spending' if income is None else 'income'} needs trading=dated")
-    return Problem(**parts)
+        return {**super().describe(), **parts}

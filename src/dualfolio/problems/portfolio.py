@@ -10,6 +10,7 @@ from dualfolio.errors import InputError
 from dualfolio.markets import Market
 from dualfolio.support import checks
 from dualfolio.support.parts import FLOAT
+from dualfolio.support.slips import Slip
 from dualfolio.utilities import Utility
 
 
@@ -39,6 +40,8 @@ class Problem(nn.Module):
                 raise InputError(f"{key} must be a dualfolio.{kind.__name__}, not {part!r:.60}")
         self.horizon = checks.number("horizon", horizon, 1e-6, 200)
         self.x0 = checks.number("x0", x0, self.least_x0, 1e30)
+        self.posed_horizon = self.horizon
+        """As it was asked for. `horizon` is shorter where the plan ends because no one is left."""
         self.market = market.for_horizon(self.horizon)
         self.utility = utility
         self.constraint = constraint.for_assets(market.names)
@@ -71,8 +74,19 @@ class Problem(nn.Module):
         return 1.0
 
     @property
+    def posed_market(self) -> Market:
+        """As it was asked for. On dates, `market` may be its law over several periods."""
+        return self.market
+
+    @property
+    def slips(self) -> list[Slip]:
+        """What was probably not meant. A fitted market has notes of its own, since no one typed its numbers."""
+        market = self.posed_market
+        return [*(() if market.fit_summary else market.slips), *self.constraint.slips]
+
+    @property
     def notes(self) -> list[str]:
-        return list(self.market.notes)
+        return [*(slip.text for slip in self.slips), *self.market.notes]
 
     def certainty_equivalent(self, value: float) -> float:
         return self.utility.certainty_equivalent(value / self.total_weight)
@@ -88,5 +102,5 @@ class Problem(nn.Module):
         return 1e4 * math.log(richer / poorer) / self.bp_years
 
     def describe(self) -> dict:
-        parts = {key: getattr(self, key).describe() for key in ("market", "utility", "constraint")}
-        return {**parts, "horizon": self.horizon, "x0": self.x0}
+        parts = {"market": self.posed_market, "utility": self.utility, "constraint": self.constraint}
+        return {**{key: part.describe() for key, part in parts.items()}, "horizon": self.posed_horizon, "x0": self.x0}

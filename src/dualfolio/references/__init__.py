@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
+from dualfolio.errors import InputError
 from dualfolio.markets import (
     VAR,
     BlackScholes,
@@ -67,6 +68,26 @@ def exact_value(problem: Problem) -> float | None:
             growth = log_growth(problem, utility.p)
             value = None if growth is None else utility.at(problem.x0 * math.exp(growth))[0]
     return value if value is not None and math.isfinite(value) else None
+
+
+def has_infinite_loss(problem: Problem, weights: np.ndarray) -> bool:
+    """Whether fixed `weights` are known to have an expected utility of −∞, which no simulation may show.
+
+    Of the built-in markets only Heston's can do that, and only with continuous trading.
+    """
+    market, utility = problem.market, problem.utility
+    if (
+        isinstance(problem, DatedProblem)
+        or type(market) is not Heston
+        or not isinstance(utility, Crra)
+        or utility.p >= 0
+    ):
+        return False
+    try:
+        riccati.heston(market, utility.p, (weights, weights), problem.horizon)
+    except (InputError, NotConverged):
+        return True
+    return False
 
 
 def exact_dated_value(problem: DatedProblem) -> float | None:

@@ -125,7 +125,7 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
             exposure = chosen.mean(1) * np.sqrt(variance * dt).flatten() + traded * slope
             weighted_steps.insert(0, reached[:, len(own) // 2] + power * (traded * exposure + spread**2 * slope))
         value = cubic(after, (chosen - low) / span) + np.log1p(signed * held) - np.log1p(signed * chosen)
-    if not stays_on_grid(problem, grid, weighted_steps):
+    if market.factors and not stays_on_grid(problem, grid, weighted_steps):
         return None
     first = CubicSpline(grid, value)(float(market.initial_state)) if market.factors else value[0]
     return float(before_trade(first, problem.holdings.numpy()[0, 0])[0] if cost else first[0])

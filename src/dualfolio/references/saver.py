@@ -35,10 +35,12 @@ def through(x: np.ndarray, y: np.ndarray, smooth: bool = True) -> Function:
     return lambda at: inner(np.clip(at, x[0], x[-1])) + np.maximum(at - x[-1], 0) * (y[-1] - y[-2]) / (x[-1] - x[-2])
 
 
-def steady_amount(spending: Function, future: Function, share: float, power: float, cash: np.ndarray) -> np.ndarray:
-    """The worth of today's spending and the `future` of the rest, if today has this `share` of the weight."""
+def steady_amount(
+    spending: Function, future: Function, shares: np.ndarray, power: float, cash: np.ndarray
+) -> np.ndarray:
+    """The worth of today's spending and the `future` of the rest, which have these two `shares` of the weight."""
     both = np.log([spending(cash), future(np.maximum(cash - spending(cash), 0))])
-    return np.exp(certain(both, np.array([share, 1 - share]), power, 0))
+    return np.exp(certain(both, shares, power, 0))
 
 
 def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: float) -> float | None:
@@ -92,6 +94,7 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
         wish = equivalent * (now / later_weight[date]) ** (1 / aversion)
         knots, amounts = np.append(0, saved + wish), np.append(0, wish)
         spent = through(knots, amounts * (left / now) ** (1 / aversion), smooth=False)
-        worth = partial(steady_amount, through(knots, amounts, smooth=False), future, now / left, power)
+        shares = np.array([now, later_weight[date]]) / left
+        worth = partial(steady_amount, through(knots, amounts, smooth=False), future, shares, power)
 
     return float(worth(np.array([problem.first_wealth / unit]))[0]) * unit / (dt if problem.spending else 1)

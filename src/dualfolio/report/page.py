@@ -23,8 +23,9 @@ CAUSES = {
 
 
 def backtest_panels(found: dict[str, Any]) -> Iterator[Panel]:
-    dates = np.array(found["dates"], dtype="datetime64[D]")
-    wealth = {name: np.array(own["wealth"]) for name, own in found["strategies"].items()}
+    """A result of format 2 has only the trading dates."""
+    dates = np.array(found.get("row_dates", found["dates"]), dtype="datetime64[D]")
+    wealth = {name: np.array(own.get("row_wealth", own["wealth"])) for name, own in found["strategies"].items()}
     falls = {name: path / np.maximum.accumulate(path) - 1 for name, path in wealth.items()}
     yield (
         "Back-test: growth",

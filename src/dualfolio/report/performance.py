@@ -1,17 +1,29 @@
 """What a back-test's strategies achieved, and how much of the difference could be luck."""
 
-import csv
-import io
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from dualfolio.problems.dated import DatedProblem
-from dualfolio.report.tables import spreadsheet_text
 
 STRATEGIES = ("policy", "myopic", "equal")
+
+
+class Ledger(NamedTuple):
+    """What the strategies did. The last axis of each array of money is theirs."""
+
+    dates: list[str]
+    """Of every row of the data, from the first trade to the end."""
+    years: np.ndarray
+    """Since the first trade: (rows,)."""
+    wealth: np.ndarray
+    """On each row, before any trade: (rows, strategies)."""
+    trading_rows: list[int]
+    costs: np.ndarray
+    traded: np.ndarray
+    """The costs paid and the money moved: (trading rows, strategies)."""
 
 
 def standard_error(series: np.ndarray, lags: int) -> float:
@@ -24,46 +36,47 @@ def standard_error(series: np.ndarray, lags: int) -> float:
     return math.sqrt(max(variance, 0)) / len(series)
 
 
-def performance(
-    problem: DatedProblem, rows: list[list], final: list[float], end: str, promised: list[list[float]]
-) -> dict[str, Any]:
-    """`rows` hold the date, the strategy, wealth, the cost and the amount traded.
-
-    `promised` has a sure return and a gap for each fit.
-    The realised sure return is the certainty equivalent of one period's return on x0, as a rate a year.
-    """
-    count, dt, utility = len(STRATEGIES), problem.dt, problem.utility
-    before, costs, traded = np.array([row[2:5] for row in rows]).reshape(-1, count, 3).transpose(2, 0, 1)
-    wealth = np.vstack([before, final])
-    returns = wealth[1:] / wealth[:-1]
+def sure_returns(problem: DatedProblem, returns: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """The certainty equivalent of one `period`'s gross return on x0, as a rate a year, and each return's part in it."""
+    utility = problem.utility
     utilities = utility.value(torch.tensor(problem.x0 * returns)).numpy()
     sure = np.array([utility.certainty_equivalent(float(mean)) for mean in utilities.mean(0)])
-    influence = utilities / np.array([level * utility.at(level)[1] * dt for level in sure])
-    lags, logs = min(round(len(returns) ** (1 / 3)), len(returns) - 1), np.log(returns) / dt
+    slopes = np.array([level * utility.at(level)[1] for level in sure])
+    return np.log(sure / problem.x0) / period, utilities / (slopes * period)
+
+
+def performance(problem: DatedProblem, ledger: Ledger, promised: list[list[float]]) -> dict[str, Any]:
+    """`promised` has a sure return and a gap for each fit. Periods may differ in length, as the last one often does."""
+    marks = [*ledger.trading_rows, len(ledger.dates) - 1]
+    wealth, lengths, years = ledger.wealth[marks], np.diff(ledger.years[marks])[:, None], ledger.years[-1]
+    returns, mean_length = wealth[1:] / wealth[:-1], float(lengths.mean())
+    logs, lags = np.log(returns), min(round(len(returns) ** (1 / 3)), len(returns) - 1)
+    growth = logs.sum(0) / years
+    surprises = logs - growth * lengths
+    sure, influence = sure_returns(problem, returns, mean_length)
+    figures = {
+        "growth": growth,
+        "volatility": np.sqrt((surprises**2).sum(0) / ((len(returns) - 1) * mean_length)),
+        "drawdown": 1 - (ledger.wealth / np.maximum.accumulate(ledger.wealth)).min(0),
+        "turnover": (ledger.traded / wealth[:-1])[1:].sum(0) / lengths[:-1].sum(),
+        "cost_bp": 1e4 * (ledger.costs / wealth[:-1]).sum(0) / years,
+        "sure_return": sure,
+    }
     strategies = {
         name: {
-            "growth": float(logs[:, i].mean()),
-            "volatility": float(logs[:, i].std(ddof=1) * math.sqrt(dt)),
-            "drawdown": float(1 - (wealth[:, i] / np.maximum.accumulate(wealth[:, i])).min()),
-            "turnover": float((traded / before)[1:, i].mean() / dt),
-            "cost_bp": float(1e4 * (costs / before)[:, i].mean() / dt),
-            "sure_return": math.log(sure[i] / problem.x0) / dt,
-            "growth_error": standard_error(logs[:, 0] - logs[:, i], lags),
+            **{key: float(figure[i]) for key, figure in figures.items()},
+            "growth_error": standard_error((surprises[:, 0] - surprises[:, i]) / mean_length, lags),
             "sure_return_error": standard_error(influence[:, 0] - influence[:, i], lags),
             "wealth": wealth[:, i].tolist(),
+            "row_wealth": ledger.wealth[:, i].tolist(),
         }
         for i, name in enumerate(STRATEGIES)
     }
     return {
-        "dates": [*(row[0] for row in rows[::count]), end],
+        "dates": [ledger.dates[mark] for mark in marks],
+        "row_dates": ledger.dates,
         "fits": len(promised),
         "promised_return": float(np.mean([sure for sure, _ in promised])),
         "widest_gap_bp": max(gap for _, gap in promised),
         "strategies": strategies,
     }
-
-
-def backtest_csv(header: list[str], rows: list[list]) -> str:
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([list(map(spreadsheet_text, header)), *rows])
-    return buffer.getvalue()

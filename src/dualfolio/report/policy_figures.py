@@ -1,7 +1,7 @@
 """Figures of a policy. One that would show only flat lines is left out."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ FLAT = 0.005
 class Slice(NamedTuple):
     """The policy's arguments along one axis, with all else at its median."""
 
+    kind: Literal["time", "wealth", "factor"]
     name: str
     label: str
     x: np.ndarray
@@ -35,19 +36,24 @@ def slices(rule: WeightFunction, projection: WealthProjection) -> Iterator[Slice
     medians = {"t": times, "wealth": projection.wealth[:-1, 2], "state": projection.state[:-1, 2]}
     medians |= {"holdings": projection.weights} if "holdings" in rule.inputs else {}
     medians |= {"income": projection.flows["income"][:, 2]} if "income" in rule.inputs else {}
-    yield Slice("time", "years", times, "At median wealth and factors.", medians)
+    yield Slice("time", "time", "years", times, "At median wealth and factors.", medians)
     then, when = {key: value[middle] for key, value in medians.items()}, f"At year {times[middle]:.3g}"
     if not problem.utility.homothetic or "income" in rule.inputs:
         name, (least, *_, most) = "savings" if "income" in rule.inputs else "wealth", projection.wealth[middle]
         levels = np.linspace((0.2 if "income" in rule.inputs else 0.95) * least, 1.05 * most, 40)
-        yield Slice(name, name, levels, f"{when}.", {**then, "wealth": levels})
+        yield Slice("wealth", name, name, levels, f"{when}.", {**then, "wealth": levels})
     for index, name in enumerate(problem.market.factor_names[:MOST_FACTORS]):
         states = np.tile(then["state"], (40, 1))
         least, *_, most = projection.state[max(middle, 1), :, index]
         states[:, index] = np.linspace(least, most, 40)
         if np.ptp(states[:, index]):
             yield Slice(
-                name, name, states[:, index], f"{when}, over the middle 90% of its values.", {**then, "state": states}
+                "factor",
+                name,
+                name,
+                states[:, index],
+                f"{when}, over the middle 90% of its values.",
+                {**then, "state": states},
             )
 
 
@@ -131,10 +137,10 @@ def policy_panels(rule: WeightFunction, myopic: WeightFunction, projection: Weal
                     cut.caption + note,
                     weights_picture(cut, names, lines, others, False),
                 )
-        if "spending" in rule.outputs and cut.name == "savings":
+        if "spending" in rule.outputs and "income" in rule.inputs and cut.kind == "wealth":
             spending = {"spending": rule.evaluate("spending", **cut.arguments)}
             yield "Spending against savings", cut.caption, lines_picture(cut.x, spending, "savings", "a year")
-        if has_costs and cut.name == "time" and len(shown) > 1:
+        if has_costs and cut.kind == "time" and len(shown) > 1:
             then = {key: value[(len(cut.x) - 1) // 2] for key, value in cut.arguments.items()}
             caption = f"At year {then['t']:.3g}. From the shaded holdings neither stock is traded. Arrows are trades."
             yield "The no-trade region", caption, region_picture(rule, then, shown[:2], names)

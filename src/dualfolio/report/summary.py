@@ -28,6 +28,10 @@ def money(amount: float) -> str:
     return f"{amount + 0.0:,.0f}" if abs(amount) >= 1e4 else f"{amount + 0.0:.4g}"
 
 
+def one_line(name: str) -> str:
+    return printable(name).replace("\n", " ")
+
+
 def unit_of(result: dict[str, Any]) -> str:
     return "bp of lifetime spending" if result.get("unit") == "lifetime spending" else "bp a year"
 
@@ -53,19 +57,41 @@ def holdings(result: dict[str, Any], problem: Problem) -> list[tuple[str, str, s
 
 def loss_text(loss: dict[str, Any], unit: str) -> str:
     """What an audited strategy or a familiar rule gives up."""
-    if loss.get("ruin_probability"):
-        return f"runs out of money in the investor's lifetime with a chance of {loss['ruin_probability']:.1%}"
+    chance = loss.get("ruin_probability")
+    ruin = f"runs out of money in the investor's lifetime with a chance of {chance:.1%}" if chance else ""
+    if not chance and loss.get("can_run_out"):
+        ruin = "can run out of money, though it did on none of the simulated paths"
     if loss["loss_bp"] is None:
-        return "too far from the optimum to measure"
+        return ruin or ("infinitely much" if "value" in loss else "too far from the optimum to measure")
     least, most = loss["interval_bp"]
     extent = f"at least {least:.2f}" if most is None else f"{least:.2f} to {most:.2f}"
     breach = "" if loss.get("within_limits", True) else ", outside the constraint"
-    return f"{loss['loss_bp']:.2f} {unit} ({extent}){breach}"
+    return f"{loss['loss_bp']:.2f} {unit} ({extent}){breach}{ruin and f', and {ruin}'}"
+
+
+def market_now(problem: Problem) -> str:
+    """The rate, the drifts and the volatilities that were posed, at time 0. Many are given by their range."""
+    market = problem.posed_market
+    rate, excess, volatility = market.coefficients(problem.times(1)[:1], market.initial_state)
+    drifts, deviations = (
+        x.flatten().expand(market.assets).tolist() for x in (rate + excess, volatility.variances.sqrt())
+    )
+    if market.assets > MOST_NAMED:
+        stocks = [
+            f"drifts are {percent(min(drifts))} to {percent(max(drifts))}, with volatilities of "
+            f"{percent(min(deviations))} to {percent(max(deviations))}"
+        ]
+    else:
+        stocks = [
+            f"{one_line(name)} {percent(drift)}, with a volatility of {percent(deviation)}"
+            for name, drift, deviation in zip(market.names, drifts, deviations, strict=True)
+        ]
+    return "; ".join([f"cash earns {percent(float(rate))} a year", *stocks])
 
 
 def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
     """Labelled sentences on what following the advice is worth, and how sure that is."""
-    sure, unit, lines = result["certainty_equivalent"], unit_of(result), []
+    sure, unit, lines = result["certainty_equivalent"], unit_of(result), [("Market", market_now(problem))]
     if result.get("spending") is not None:
         lines += [
             ("Spend", f"{money(result['spending'])} a year now"),
@@ -156,7 +182,7 @@ def backtest_table(found: dict[str, Any]) -> tuple[list[list[str]], str]:
 
 
 def summary(result: dict[str, Any], problem: Problem) -> str:
-    rows = [(printable(name).replace("\n", " "), *cells) for name, *cells in holdings(result, problem)]
+    rows = [(one_line(name), *cells) for name, *cells in holdings(result, problem)]
     width = max(len(row[0]) for row in rows)
     lines = [
         "Portfolio at time 0",

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -33,9 +34,27 @@ def markdown(rows: list[dict[str, Any]], columns: list[str]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Each line is written with the ending CR LF, so that a cell with either of those in it is quoted."""
+    lines = []
+    for row in rows:
+        buffer = io.StringIO()
+        csv.writer(buffer).writerow(map(spreadsheet_text, row))
+        lines.append(buffer.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
+
+
 def as_csv(rows: list[dict[str, Any]]) -> str:
-    buffer = io.StringIO()
-    writer = csv.DictWriter(buffer, list({key: None for row in rows for key in row}), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows({key: spreadsheet_text(cell) for key, cell in row.items()} for row in rows)
-    return buffer.getvalue()
+    columns = list({key: None for row in rows for key in row})
+    return csv_text([columns, *([row.get(column) for column in columns] for row in rows)])
+
+
+def beside(fixed: Sequence[str], names: Sequence[str]) -> list[str]:
+    """The `fixed` headings, and then one for each asset's weight. A name that is taken gets "weight of" before it."""
+    header, taken = list(fixed), {*fixed, *names}
+    for name in names:
+        heading = name
+        while name in fixed and heading in taken:
+            heading = f"weight of {heading}"
+        header.append(heading)
+    return header

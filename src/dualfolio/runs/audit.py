@@ -5,16 +5,20 @@ from dataclasses import dataclass
 from typing import Any
 
 from dualfolio.certificate import certify
+from dualfolio.policies.rules import keeps_to
 from dualfolio.problems.settings import Sampling
+from dualfolio.references import has_infinite_loss
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.trading import trading_of
+from dualfolio.support import checks
 from dualfolio.support.environment import solver_environment
+from dualfolio.support.parts import as_tensor
 
 
 @dataclass(frozen=True)
 class Audit:
     loss_bp: float
-    """What the strategy gives up, in basis points of the solution's `unit`. It is infinite if it can end in ruin."""
+    """What the strategy gives up, in basis points of the solution's `unit`. It is infinite if `value` is −∞."""
     interval_bp: tuple[float, float | None]
     """Holds that loss with 99% confidence. The high end is None if the solution has no upper bound."""
     value: float
@@ -23,24 +27,33 @@ class Audit:
     """Whether it kept to the constraint. It is valued as it is, so one that doesn't may beat the optimum."""
     ruin_probability: float = 0.0
     """The chance that a spending rule leaves nothing to spend on a date when the investor is still alive."""
+    can_run_out: bool = False
+    """Whether that can happen at all. Its chance may be too small to show in `ruin_probability`."""
+
+    @classmethod
+    def infinite(cls, within_limits: bool, ruin: float | None = None) -> "Audit":
+        return cls(math.inf, (math.inf, math.inf), -math.inf, within_limits, ruin or 0.0, ruin is not None)
 
     def as_json(self) -> dict[str, Any]:
-        """An infinite loss is null."""
-        ruined = {"loss_bp": None, "interval_bp": None, "value": None} if math.isinf(self.loss_bp) else {}
-        return {**vars(self), "interval_bp": list(self.interval_bp), **ruined}
+        """An infinite loss is null, and so is an infinite end of its interval."""
+        ends = [end if end is None or math.isfinite(end) else None for end in self.interval_bp]
+        infinite = {"loss_bp": None, "interval_bp": None, "value": None} if math.isinf(self.loss_bp) else {}
+        return {**vars(self), "interval_bp": ends, **infinite}
 
 
 def appraise(solution: Solution, policy: Any, sampling: Sampling, tolerance_bp: float | None = None) -> Audit:
     """`policy` has no dual, and knows the problem in which it is to be valued."""
     problem, trading, seed = solution.problem, trading_of(solution.problem), solution.settings.seed + 1
-    if (ruin := trading.ruin_probability(policy, seed)) is not None:
-        return Audit(math.inf, (math.inf, None), -math.inf, policy.within_limits, ruin)
+    ruin = trading.ruin_probability(policy, seed)
+    if ruin is not None and not problem.utility.value(as_tensor(0.0)).isfinite():
+        return Audit.infinite(policy.within_limits, ruin)
     # Another seed makes the two intervals independent, so their margins added are more than enough for 99%.
     steps = solution.training["steps"]
     own = certify(policy.problem, policy, steps, seed, tolerance_bp, sampling, sampler_type=trading.sampler)
     (least, most), (low, high) = own.policy_interval, solution.interval
     interval = problem.basis_points(most, low), None if high is None else problem.basis_points(least, high)
-    return Audit(problem.basis_points(own.value, solution.value), interval, own.value, policy.within_limits)
+    loss = problem.basis_points(own.value, solution.value)
+    return Audit(loss, interval, own.value, policy.within_limits, ruin or 0.0, ruin is not None)
 
 
 def audit(solution: Solution, strategy: Any = None, spending: Any = None) -> Audit:
@@ -53,4 +66,8 @@ def audit(solution: Solution, strategy: Any = None, spending: Any = None) -> Aud
     settings = solution.settings
     with solver_environment(settings.trainer.threads, solution.problem):
         policy = trading_of(solution.problem).strategy(solution.problem, solution.policy, strategy, spending)
+        if strategy is not None and not callable(strategy):
+            weights = checks.weights("audit", strategy, solution.problem.market.names)
+            if has_infinite_loss(solution.problem, weights):
+                return Audit.infinite(keeps_to(solution.problem, as_tensor(weights)[None, None]))
         return appraise(solution, policy, settings.certificate, settings.tolerance_bp)

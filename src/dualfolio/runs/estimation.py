@@ -22,7 +22,7 @@ def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) 
 
     It is the mean over such histories, each as long as the real one. Costs, income and spending are left out.
     """
-    fitted = getattr(problem, "given_market", problem.market)
+    fitted = problem.posed_market
     if not (fitted.fit_summary and "choices" in fitted.fit_summary):
         return None
     from dualfolio.data.predictive import refit, simulated_source  # Other markets needn't wait for pandas.

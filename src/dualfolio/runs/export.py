@@ -26,7 +26,7 @@ def export_policy(rule: WeightFunction, path: Path) -> None:
         "factors": market.factor_names,
         "inputs": rule.inputs,
         "outputs": rule.outputs,
-        "horizon": problem.horizon,
+        "horizon": problem.posed_horizon,
         "initial_state": market.initial_state.flatten().tolist(),
     }
     buffer, previous = io.BytesIO(), logging.root.manager.disable

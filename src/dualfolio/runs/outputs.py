@@ -17,12 +17,13 @@ from dualfolio.runs.audit import appraise
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.trading import trading_of
 from dualfolio.support import storage
+from dualfolio.support.descriptions import flatten
 from dualfolio.support.storage import FORMAT
 
 
 def choices_of(solution: Solution) -> dict[str, Any]:
     description = record.describe(solution.problem, solution.settings)
-    return dict(record.flatten({**description["problem"], **description["settings"]}))
+    return dict(flatten({**description["problem"], **description["settings"]}))
 
 
 def compare(solution: Solution) -> list[dict[str, Any]]:

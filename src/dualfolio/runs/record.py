@@ -1,8 +1,6 @@
 """A problem and its settings as plain data, and back. Only the package's own classes are ever built from a file."""
 
 import dataclasses
-import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +8,24 @@ import torch
 
 from dualfolio import constraints, markets, utilities
 from dualfolio.errors import InputError
-from dualfolio.problems import dated, flows
-from dualfolio.problems.portfolio import Problem
+from dualfolio.problems import dated, income, spending
+from dualfolio.problems.portfolio import Problem, time_grid
+from dualfolio.problems.posing import assemble
 from dualfolio.problems.settings import Settings
 from dualfolio.support import storage
+from dualfolio.support.descriptions import differences
 from dualfolio.support.parts import Part
 
 HOMES = {"market": markets, "utility": utilities, "constraint": constraints}
-OPTIONAL = {"trading": dated, "income": flows, "spending": flows}
+OPTIONAL = {"trading": dated, "income": income, "spending": spending}
 
 
 def fingerprint(problem: Problem) -> dict[str, list[float]]:
     """A few numbers that each part computes. They reveal a change in the code of a user's own part."""
-    market, t = problem.market, problem.times(3)[1:2]
+    market, horizon = problem.market, problem.posed_horizon
+    t = time_grid(horizon, 3, market.initial_state)[1:2]
     ramp = torch.linspace(-1.3, 2.1, market.noise, dtype=t.dtype).view(1, 1, -1)
-    state = market.step(t, 1e-3 * problem.horizon, market.initial_state, 0.01 * ramp)
+    state = market.step(t, 1e-3 * horizon, market.initial_state, 0.01 * ramp)
     rate, excess, volatility = market.coefficients(t, state)
     point = ramp[..., : market.assets]
     figures: dict[str, list] = {
@@ -40,18 +41,10 @@ def describe(problem: Problem, settings: Settings) -> dict[str, Any]:
         "problem": problem.describe(),
         "settings": dataclasses.asdict(settings),
         "fingerprint": fingerprint(problem),
+        "assets": problem.market.names,
         "notes": list(problem.market.notes),
         "fit": problem.market.fit_summary,
     }
-
-
-def flatten(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Dotted keys, as on the command line."""
-    for key, value in values.items():
-        if isinstance(value, dict):
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -86,30 +79,49 @@ def rebuild(record: dict[str, Any], given: dict[str, Any]) -> Problem:
             raise
         except (KeyError, TypeError, ValueError):
             raise InputError(f"{storage.RECORD} is damaged: its {key} can't be read") from None
-    return dated.pose(**parts)
+    return assemble(**parts)
+
+
+def is_own(description: Any) -> bool:
+    """Whether a part is of a user's class, whose name has its module in it."""
+    return isinstance(description, dict) and "." in str(description.get("kind"))
+
+
+def validated_problem(stored: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """The stored problem as this release describes it, however it was spelled. A user's own parts stay as stored."""
+    own = {key: part for key, part in stored["problem"].items() if is_own(part)}
+    stand_ins = {key: problem.posed_market if key == "market" else getattr(problem, key, None) for key in own}
+    try:
+        return rebuild(stored, stand_ins).describe() | own
+    except InputError:
+        if not own:
+            raise
+        return stored["problem"]  # The parts that are given now don't fit the stored ones.
 
 
 def require_same(stored: dict[str, Any], problem: Problem, settings: Settings) -> None:
     """Refuse to mix a stored run with another problem or other settings. The hardware may change."""
-    current = json.loads(json.dumps(describe(problem, settings)))
-    before, now = (
-        dict(flatten({**record["problem"], **dataclasses.asdict(Settings.read(record["settings"]))}))
-        for record in (stored, current)
-    )
-    # A user's class may have moved to another module: its fingerprint decides.
-    changed = [
-        f"{key} was {before.get(key)!r:.40} and is now {now.get(key)!r:.40}"
-        for key in [*before, *(key for key in now if key.endswith(".kind") and key not in before)]
-        if before.get(key) != now.get(key)
-        and key not in ("trainer.accelerator", "trainer.threads")
-        and not (key.endswith(".kind") and "." in str(before.get(key)) and "." in str(now.get(key)))
+    current = describe(problem, settings)
+    before = validated_problem(stored, problem) | dataclasses.asdict(Settings.read(stored["settings"]))
+    now = current["problem"] | current["settings"]
+    for description in (before, now):
+        description["trainer"] = {"devices": description["trainer"]["devices"]}
+    for key in before.keys() & now.keys():
+        if is_own(before[key]) and is_own(now[key]):
+            # The class may have moved or gained arguments. Its fingerprint decides.
+            now[key] = {name: now[key].get(name) for name in before[key]} | {"kind": before[key]["kind"]}
+    changed = list(differences(before, now))
+    changed = changed or list(differences(stored.get("assets", current["assets"]), current["assets"], "the assets"))
+    changed = changed or [
+        f"the {key} computes other numbers than it did"
+        for key, figures in current["fingerprint"].items()
+        if not same_fingerprint(stored["fingerprint"][key], figures)
     ]
-    for key, figures in current["fingerprint"].items():
-        old = stored["fingerprint"][key]
-        same = isinstance(old, list) and len(old) == len(figures) and all(isinstance(x, float) for x in old)
-        if not changed and not (
-            same and all(abs(a - b) <= 1e-7 * abs(b) + 1e-12 for a, b in zip(old, figures, strict=True))
-        ):
-            changed.append(f"the {key} computes other numbers than it did")
     if changed:
         raise InputError(f"This is not the stored run's problem: {'; '.join(changed[:4])}.")
+
+
+def same_fingerprint(old: Any, new: list[float]) -> bool:
+    if not (isinstance(old, list) and len(old) == len(new) and all(isinstance(figure, float) for figure in old)):
+        return False
+    return all(abs(a - b) <= 1e-7 * abs(b) + 1e-12 for a, b in zip(old, new, strict=True))

@@ -14,7 +14,7 @@ from dualfolio.errors import InputError, RunFailed
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.runs import outputs, record
+from dualfolio.runs import corrections, outputs, record
 from dualfolio.runs.estimation import estimation_bp
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.trading import build_method, trading_of
@@ -39,6 +39,8 @@ def prepare(problem: Problem, settings: Settings, resume: Path | None, **options
     if not path.exists():  # The run was killed before its first checkpoint.
         return prepare(problem, settings, None, **options)
     saved = storage.read(path, "schedule")
+    if corrections.planned_for_the_dead(problem, saved["schedule"]):
+        return prepare(problem, settings, None, **options)
     monitor = TrainingMonitor(build_method(problem, settings, saved["schedule"]), problem, **options)
     monitor.restore(path)
     return monitor
@@ -55,6 +57,7 @@ def reopen(problem: Problem, settings: Settings, folder: Path) -> Solution:
             raise InputError(f"The run in {folder} failed: {storage.read(folder / storage.RESULT).get('reason')}")
         raise InputError(f"The run in {folder} did not finish. Continue it with resume={folder}")
     result = storage.read(folder / storage.RESULT, "value", "interval", "weights")
+    problem = corrections.as_solved(problem, result, folder)
     with solver_environment(settings.trainer.threads, problem):
         monitor = prepare(problem, settings, folder)
     if not monitor.finished:
@@ -81,7 +84,7 @@ def run(
         monitor = prepare(problem, settings, resume, folder=folder, progress=progress)
         if folder and not in_place:
             storage.claim(folder, description)
-            if resume and (resume / storage.CHECKPOINT).exists():
+            if resume and monitor.method.iteration:
                 storage.write_atomically(folder / storage.CHECKPOINT, (resume / storage.CHECKPOINT).read_bytes())
         on_start()
         logger = tensorboard_logger(folder) if folder else None

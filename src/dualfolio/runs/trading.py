@@ -16,7 +16,8 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.references import exact_dated_value, exact_value
 from dualfolio.simulation.familiar import continuous_rules, dated_rules
-from dualfolio.simulation.projection import WealthProjection, project_continuous, project_dated, ruin_probability
+from dualfolio.simulation.projection import WealthProjection, project_continuous, project_dated
+from dualfolio.simulation.ruin import ruin_probability
 from dualfolio.simulation.schedule import TrainingSchedule
 from dualfolio.support.noise import seeded
 

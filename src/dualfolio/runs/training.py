@@ -28,7 +28,7 @@ from dualfolio.runs.trading import trading_of
 from dualfolio.simulation.brownian import BrownianData
 from dualfolio.simulation.schedule import CHECKPOINTS_PER_ROUND
 from dualfolio.support import storage
-from dualfolio.support.signals import catch_signals, host_handler, on_signal
+from dualfolio.support.signals import PutOff, catch_signals, host_handler, on_signal
 
 CLOSED_GAP_BP = 0.002
 
@@ -42,6 +42,10 @@ class TrainingMonitor(Callback):
         self.method, self.problem, self.folder, self.progress = method, problem, folder, progress
         self.history: list[dict[str, float]] = []
         self.finished, self.seconds, self.signal = False, 0.0, torch.zeros((), dtype=torch.int64)
+        self.put_off = PutOff(self.note_signal)
+
+    def note_signal(self, number: int) -> None:
+        self.signal.fill_(number)
 
     def snapshot(self) -> dict[str, Any]:
         method = self.method
@@ -71,7 +75,7 @@ class TrainingMonitor(Callback):
             warnings.simplefilter("ignore")
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        catch_signals(self.signal.fill_)  # Lightning's own handler would stop without saving, and with status 0.
+        catch_signals(self.put_off)  # Lightning's own handler would stop without saving, and with status 0.
         self.started = time.perf_counter() - self.seconds
         hidden = True if not trainer.is_global_zero else None if self.progress is None else not self.progress
         self.bar = tqdm(desc="Training", initial=self.method.iteration, leave=False, disable=hidden)
@@ -182,7 +186,7 @@ def train(monitor: TrainingMonitor, logger: TensorBoardLogger | None = None) -> 
         )
         data = BrownianData(method.settings, method.schedule, method.horizon, method.noise, method.iteration)
         ranks = across_ranks(monitor) if hardware.devices > 1 else contextlib.nullcontext()
-        with on_signal(monitor.signal.fill_), ranks, contextlib.suppress(SIGTERMException):
+        with on_signal(monitor.put_off), ranks, contextlib.suppress(SIGTERMException):
             trainer.fit(method.train(), data)
         if number := int(monitor.signal):
             if not (host and number == signal.SIGTERM):

@@ -1,6 +1,7 @@
 """A back-test: fit to the past, solve, trade on the real returns until the next fit, and go on."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,18 +27,22 @@ from dualfolio.policies.rules import myopic_weights
 from dualfolio.problems.dated import Dated, DatedProblem
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.report.performance import STRATEGIES, backtest_csv, performance
+from dualfolio.report.performance import STRATEGIES, Ledger, performance
+from dualfolio.report.tables import beside, csv_text
 from dualfolio.runs import outputs, runner
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.trading import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 from dualfolio.simulation.dated import grow
 from dualfolio.support import checks, storage
+from dualfolio.support.descriptions import differences
 from dualfolio.support.environment import solver_environment
 from dualfolio.support.parts import as_tensor
 
 WARM_SHARE = 1 / 6
 """Of the usual iterations, for a solve that starts from the last."""
+LONGEST_WINDOW = 290
+"""In years. pandas can't hold a longer span of time."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Plan:
             raise InputError("backtest=walk_forward needs trading=dated")
         if problem.income or problem.spending:
             raise InputError("A back-test takes no income and no spending, since the data has no history of either")
-        if not (source := source or problem.given_market.fit_source):
+        if not (source := source or problem.posed_market.fit_source):
             raise InputError("backtest=walk_forward needs a market fitted to data: market=prices or market=predictive")
         self.problem, self.source, panel = problem, source, source.panel
         self.refit_years = checks.positive("backtest.refit_years", refit_years, 1000)
@@ -103,17 +108,20 @@ class Plan:
         return self.source.rate * panel.lengths / panel.periods if panel.riskless is None else panel.riskless
 
     def trading_rows(self, first: int) -> list[int]:
-        """The first row at or after each trading date, by the time that has passed. The last only ends the test."""
+        """The first row at or after each trading date, by the time that has passed, and then the data's last row."""
         panel, spacing = self.source.panel, self.source.panel.periods * self.problem.dt
         if spacing < 1 - 1e-9:
             raise InputError(f"trading.per_year is more than the data's {panel.periods:g} rows a year")
         passed = np.append(0, panel.lengths[first + 1 :].cumsum())[: len(panel.dates) - first]
-        return (first + np.flatnonzero(np.diff(np.floor(passed / spacing + 1e-9), prepend=-1))).tolist()
+        rows = (first + np.flatnonzero(np.diff(np.floor(passed / spacing + 1e-9), prepend=-1))).tolist()
+        return sorted({*rows, len(panel.dates) - 1})
 
     def problem_at(self, index: int, wealth: float, holdings: Any) -> DatedProblem:
         """The problem as it is seen on a trading date. Its market is fitted to no later row."""
         problem, panel, row = self.problem, self.source.panel, self.rows[index]
-        since = panel.dates[row] - pd.Timedelta(days=365.25 * min(self.window_years or 290, 290) + 3)
+        since = panel.dates[row] - pd.Timedelta(
+            days=int(365.25 * min(self.window_years or LONGEST_WINDOW, LONGEST_WINDOW)) + 3
+        )
         known = panel.rows(slice(int(panel.dates.searchsorted(since)), row + 1))
         known.logs = (
             np.vstack([np.full_like(known.logs[:1], np.nan), known.logs[1:]])
@@ -122,7 +130,7 @@ class Plan:
         )
         try:
             if len(known.dates) < 4:
-                raise InputError("too few rows come before it")
+                raise InputError("too few rows come before it.")
             market = refit(dataclasses.replace(self.source, panel=known))
             trading = Dated(1 / problem.dt, problem.cost.tolist(), holdings)
             return DatedProblem(market, problem.utility, problem.constraint, problem.horizon, wealth, trading)
@@ -180,7 +188,9 @@ def walk(
 ) -> None:
     """Go on from the state in `saved`, and keep that up to date."""
     hidden, done = None if progress is None else not progress, len(saved["promised"])
-    for index in tqdm(plan.fits[done:], "Back-test", len(plan.fits), False, unit=" fits", initial=done, disable=hidden):
+    # Format 2 stopped on the last trading date, so its walk may go on from between two fits.
+    starts = range(len(saved["rows"]) // len(STRATEGIES), len(plan.rows) - 1, plan.dates_per_fit)
+    for index in tqdm(starts, "Back-test", done + len(starts), False, unit=" fits", initial=done, disable=hidden):
         stocks, wealth = saved["stocks"], saved["wealth"]
         problem = plan.problem_at(index, float(wealth[0, 0]), (stocks / wealth)[0, 0].clamp(min=0).tolist())
         method = solve_from(problem, settings, saved["networks"])
@@ -196,6 +206,21 @@ def walk(
         }
         saved["networks"] = {name: tensor for name, tensor in method.state_dict().items() if name in learned}
         save()
+
+
+def ledger_of(plan: Plan, rows: list[list]) -> Ledger:
+    """Follow the trades in `rows` through every row of the data, so that a fall between two of them shows."""
+    panel, first = plan.source.panel, plan.rows[0]
+    trades = np.array([row[2:] for row in rows]).reshape(len(plan.rows) - 1, len(STRATEGIES), -1)
+    before, costs, traded, weights = trades[..., 0], trades[..., 1], trades[..., 2], trades[..., 3:]
+    wealth = [before[:1]]
+    for index, (start, end) in enumerate(itertools.pairwise(plan.rows)):
+        held = slice(start + 1, end + 1)
+        stocks, cash = np.exp(panel.logs[held].cumsum(0)), np.exp(plan.cash[held].cumsum())[:, None]
+        wealth.append((before[index] - costs[index]) * (cash + (stocks - cash) @ weights[index].T))
+    years = np.append(0, panel.lengths[first + 1 :].cumsum()) / panel.periods
+    trading_rows = [row - first for row in plan.rows[:-1]]
+    return Ledger(list(map(day, panel.dates[first:])), years, np.vstack(wealth), trading_rows, costs, traded)
 
 
 def stored_plan(problem: Problem, folder: Path, **changes: Any) -> Plan | None:
@@ -223,10 +248,8 @@ def run(
     }
     if resume and (resume / storage.BACKTEST_PLAN).exists():
         before = storage.read(resume / storage.BACKTEST_PLAN, *description)
-        if changed := [key for key in description if before[key] != description[key]]:
-            raise InputError(
-                f"This is not the stored run's back-test: its {changed[0]} differ. Its keys were {before['choices']}."
-            )
+        if changed := next(differences({key: before[key] for key in description}, description), None):
+            raise InputError(f"This is not the stored run's back-test: {changed}. Its keys were {before['choices']}.")
         if (resume / storage.BACKTEST_STATE).exists():
             saved = storage.read(resume / storage.BACKTEST_STATE, *saved)
 
@@ -239,21 +262,18 @@ def run(
             storage.write_checkpoint(folder / storage.BACKTEST_STATE, saved)
 
     solution = runner.run(problem, settings, folder, resume, progress, False, claimed)
-    claimed()
+    is_finished = "backtest" in solution.result and bool(saved["rows"])
     with solver_environment(settings.trainer.threads, problem):
-        walk(plan, settings, saved, save, progress)
-        final = saved["wealth"].flatten().tolist()
-        found = performance(
-            problem, saved["rows"], final, day(plan.source.panel.dates[plan.rows[-1]]), saved["promised"]
-        )
-        solution.result["backtest"] = {**plan.choices, **found}
-        header, rows = (
-            ["date", "strategy", "wealth", "cost", *problem.market.names],
-            [row[:4] + row[5:] for row in saved["rows"]],
-        )
-        if folder:
+        if not is_finished:
+            claimed()
+            walk(plan, settings, saved, save, progress)
+            found = performance(problem, ledger_of(plan, saved["rows"]), saved["promised"])
+            solution.result["backtest"] = {**plan.choices, **found}
             save()
-            storage.write_atomically(folder / storage.BACKTEST, backtest_csv(header, rows).encode())
+        header = beside(["date", "strategy", "wealth", "cost"], problem.market.names)
+        rows = [row[:4] + row[5:] for row in saved["rows"]]
+        if folder:
+            storage.write_atomically(folder / storage.BACKTEST, csv_text([header, *rows]).encode())
             storage.write_json(folder / storage.RESULT, solution.result)
             if report:
                 outputs.report(solution, folder, storage.read(folder / storage.CHECKPOINT)["history"])

@@ -83,20 +83,3 @@ def project_dated(problem: DatedProblem, policy: DatedPolicy, steps: int, seed: 
     }
     named = dict(zip(("stocks", "spending", "income"), np.moveaxis(quantiles(flows), -1, 0), strict=True))
     return summarise(problem, wealth, state, weights)._replace(flows=named, figures=figures)
-
-
-@torch.no_grad()
-def ruin_probability(policy: Any, seed: int) -> float | None:
-    """The chance of being alive on a date with nothing to spend. None if no path runs out."""
-    problem, paths = policy.problem, 4 * PATHS
-    if policy.spending is None:
-        return None
-    simulator, noise = DatedSimulator(problem, policy, first_date(problem, paths), 0.0), Noise(seed, Stream.DISPLAY)
-    assert problem.spending is not None
-    alive = np.exp(problem.spending.log_survival(problem.times(problem.steps).flatten().numpy()))
-    nothing, chance = 1e-100 * problem.first_wealth, torch.zeros(1, paths, 1, dtype=torch.float64)
-    for step in range(problem.steps):
-        spending = simulator.advance(noise.increments(1, paths, problem.noise, 1.0)).trade.spending
-        chance = chance.maximum((spending <= nothing) * alive[step])
-    chance = chance.maximum((simulator.now.wealth <= nothing) * alive[-1])
-    return float(chance.mean()) if chance.any() else None

@@ -2,13 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from dualfolio.errors import InputError, suggest
+from dualfolio.support import labels
 
 MAX_ASSETS = 5_000
 MAX_FACTORS = 200
@@ -17,6 +18,12 @@ MAX_STEPS = 20_000
 MAX_BATCH = 1_000_000
 MAX_BATCH_NUMBERS = 200_000_000
 MAX_FILE_BYTES = 500_000_000
+MAX_COLUMNS = 10_000
+MAX_COST_PAIRS = 90_000
+"""Assets times shocks. With costs every path holds several such matrices, which comes to about 10 GB."""
+LARGEST_SHARE = 1e3
+LARGEST_FRACTION = 10
+"""A key whose values can't pass this is a fraction, which people may give in percent."""
 
 
 def number(key: str, value: Any, low: float = -1e100, high: float = 1e100) -> float:
@@ -29,10 +36,13 @@ def number(key: str, value: Any, low: float = -1e100, high: float = 1e100) -> fl
         elif isinstance(value, Real) and not isinstance(value, bool):
             parsed = float(value)
     if math.isnan(parsed):
-        raise InputError(f"{key} must be a number, not {value!r:.60}")
+        hint = ". Write a fraction: 0.05 for 5%." if isinstance(value, str) and "%" in value else ""
+        raise InputError(f"{key} must be a number, not {value!r:.60}{hint}")
     if not low <= parsed <= high:
         bound = f"at least {low:g}" if parsed < low else f"at most {high:g}"
-        raise InputError(f"{key} must be {bound}, not {parsed:g}")
+        could_be_percent = high <= LARGEST_FRACTION and low <= parsed / 100 <= high and abs(parsed) >= 1
+        hint = f". It is a fraction: for {parsed:g}%, write {parsed / 100:g}." if could_be_percent else ""
+        raise InputError(f"{key} must be {bound}, not {parsed:g}{hint}")
     return parsed
 
 
@@ -71,35 +81,65 @@ def plain(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
-def vector(key: str, value: Any, size: int, low: float = -1e100, high: float = 1e100) -> np.ndarray:
-    """`size` numbers. One number stands for all of them."""
-    value = plain(value)
+def vector(
+    key: str, value: Any, names: Sequence[str], low: float = -1e100, high: float = 1e100, default: float | None = None
+) -> np.ndarray:
+    """A number for each of `names`, by label if `value` has labels. One number stands for all of them.
+
+    A name that the labels leave out gets the `default`, or is refused if there is none.
+    """
+    value = (
+        labels.in_order(key, labels.entries(key, value), names, default) if labels.has_labels(value) else plain(value)
+    )
     if not isinstance(value, list):
-        return np.full(size, number(key, value, low, high))
-    if len(value) != size:
-        raise InputError(f"{key} must be one number or a list of {size}, not a list of {len(value)}")
-    return np.array([number(f"{key}[{i}]", item, low, high) for i, item in enumerate(value)])
+        return np.full(len(names), number(key, value, low, high))
+    if len(value) != len(names):
+        raise InputError(f"{key} must be one number or a list of {len(names)}, not a list of {len(value)}")
+    return np.array([number(f"{key}[{i}]", plain(item), low, high) for i, item in enumerate(value)])
 
 
-def matrix(key: str, value: Any, rows: int, columns: int) -> np.ndarray:
-    value = plain(value)
-    value = [plain(row) for row in value] if isinstance(value, list) else []
-    if len(value) != rows or any(not isinstance(row, list) or len(row) != columns for row in value):
-        raise InputError(f"{key} must be a list of {rows} rows, each a list of {columns} numbers")
+def is_matrix(value: Any) -> bool:
+    """Whether it has rows that are themselves more than a number."""
+    rows = [row for _, row in labels.rows_of(value)] if labels.has_labels(value) else plain(value)
+    return isinstance(rows, list) and any(labels.has_labels(row) or isinstance(plain(row), list) for row in rows)
+
+
+def matrix(key: str, value: Any, rows: Sequence[str], columns: Sequence[str]) -> np.ndarray:
+    """A number for each pair of names, by label if `value` has labels."""
+    if labels.is_frame(value) and labels.are_positions(list(value.index)) and list(rows) == list(columns):
+        value = value if len(value) != value.shape[1] else value.sort_index().set_axis(value.columns)
+    value = labels.in_order(key, labels.rows_of(value), rows) if labels.has_labels(value) else plain(value)
+    value = [row if labels.has_labels(row) else plain(row) for row in value] if isinstance(value, list) else []
+    if len(value) != len(rows) or not all(hasattr(row, "__len__") and len(row) == len(columns) for row in value):
+        raise InputError(f"{key} must be a list of {len(rows)} rows, each a list of {len(columns)} numbers")
     return np.array([vector(f"{key}[{i}]", row, columns) for i, row in enumerate(value)])
 
 
-def covariance(key: str, value: Any, size: int) -> np.ndarray:
-    """A symmetric positive definite matrix. A number or a flat list gives the variances of independent assets."""
-    value = plain(value)
-    nested = isinstance(value, list) and any(isinstance(plain(row), list) for row in value)
-    array = matrix(key, value, size, size) if nested else np.diag(vector(key, value, size))
+def positive_definite(key: str, array: np.ndarray) -> np.ndarray:
     if np.abs(array - array.T).max() > 1e-9 * np.abs(array).max():
         raise InputError(f"{key} must be symmetric")
     eigenvalues = np.linalg.eigvalsh(array)
     if eigenvalues[0] <= 1e-12 * abs(eigenvalues[-1]):
         raise InputError(f"{key} must be positive definite, but its smallest eigenvalue is {eigenvalues[0]:.3g}")
     return (array + array.T) / 2
+
+
+def covariance(key: str, value: Any, names: Sequence[str]) -> np.ndarray:
+    """A symmetric positive definite matrix. A number or a flat list gives the variances of independent assets."""
+    return positive_definite(
+        key, matrix(key, value, names, names) if is_matrix(value) else np.diag(vector(key, value, names))
+    )
+
+
+def correlation(key: str, value: Any, names: Sequence[str]) -> np.ndarray:
+    """A correlation matrix. One number holds for every pair."""
+    if not is_matrix(value):
+        common = number(key, value, -1, 1)
+        return positive_definite(key, common + (1 - common) * np.eye(len(names)))
+    array = matrix(key, value, names, names)
+    if np.abs(array.diagonal() - 1).max() > 1e-9:
+        raise InputError(f"{key} must have 1 on its diagonal. Its entries are fractions from -1 to 1.")
+    return positive_definite(key, array)
 
 
 def lookups(key: str, value: Any, known: Collection[str], what: str = "asset") -> list[str]:
@@ -113,14 +153,12 @@ def lookups(key: str, value: Any, known: Collection[str], what: str = "asset") -
     return found
 
 
-def weights(key: str, value: Any, assets: list[str]) -> np.ndarray:
+def weights(key: str, value: Any, assets: Sequence[str]) -> np.ndarray:
     """Shares of wealth, from a list or by name. An asset that isn't named has none."""
-    if hasattr(value, "to_dict"):
-        value = value.to_dict()
-    if isinstance(value, Mapping):
-        given = dict(zip(lookups(key, list(value), assets), value.values(), strict=True))
-        value = [given.get(name, 0.0) for name in assets]
-    return vector(key, value, len(assets), -1e3, 1e3)
+    shares = vector(key, value, assets, default=0.0)
+    if np.abs(shares).max() > LARGEST_SHARE:
+        raise InputError(f"{key} has {np.abs(shares).max():g}. It takes shares of wealth, such as 0.6, and not money.")
+    return shares
 
 
 def names(key: str, value: Any) -> list[str]:

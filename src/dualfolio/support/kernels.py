@@ -2,6 +2,7 @@
 
 Numerical libraries use the widest vectors that a processor has, and the width decides the order in which sums are
 rounded. Training by the published recipe amplifies that last digit until it changes the answer.
+The choice holds for the whole process, so only the command line makes it.
 """
 
 import os

@@ -9,9 +9,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from dualfolio.support import labels
 from dualfolio.support.checks import plain
+from dualfolio.support.slips import Slip
 
 FLOAT = torch.float64
+UNNAMED = ("self", "args", "kwargs")
+"""Of a constructor's parameters, those that are no keys."""
 
 
 def as_tensor(value: Any) -> Tensor:
@@ -48,11 +52,11 @@ def running_sum(steps: Tensor) -> Tensor:
 
 def jsonable(value: Any) -> Any:
     """Strict JSON for a constructor's argument. Objects with no such form are named by their type."""
+    if labels.has_labels(value):
+        return {str(key): jsonable(item) for key, item in labels.rows_of(value)}
     value = plain(value)
     if isinstance(value, list):
         return [jsonable(item) for item in value]
-    if isinstance(value, dict):
-        return {str(key): jsonable(item) for key, item in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     return value if value is None or isinstance(value, str | int | float) else f"<{type(value).__name__}>"
@@ -79,26 +83,32 @@ class Movable(nn.Module):
     """A module that users subclass. Its plain attributes, such as a tensor or a `Diagonal`, follow it to a device."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        for name in vars(self).keys() - {*vars(nn.Module()), "_call"}:
+        for name in vars(self).keys() - {*vars(nn.Module()), "_call", "validated"}:
             vars(self)[name] = map_tensors(fn, vars(self)[name])
         return super()._apply(fn, recurse)
 
 
 class Part(Movable):
-    """A market, utility or constraint. It remembers its arguments, so that a run can be stored as data."""
+    """One part of a problem, such as its market. It can describe itself, so that a run can be stored as data."""
 
     _call: tuple[tuple, dict]
+    validated: dict[str, Any]
+    """Arguments that build the same part again: checked, in the assets' order, and without labels."""
+    slips: list[Slip]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         part = super().__new__(cls)
-        part.__dict__["_call"] = (args, kwargs)
+        part.__dict__.update(_call=(args, kwargs), validated={}, slips=[])
         return part
 
     def describe(self) -> dict[str, Any]:
-        """`kind` is the class's name, with its module for a class from outside the package."""
+        """`kind` is the class's name. A class from outside the package adds its module, and gives its raw arguments."""
         cls, (args, kwargs) = type(self), self._call
-        bound = inspect.signature(cls.__init__).bind(self, *args, **kwargs)
+        signature = inspect.signature(cls.__init__)
+        if cls.__module__.startswith("dualfolio."):
+            keys = [key for key in signature.parameters if key not in UNNAMED]
+            return {"kind": cls.__name__, **{key: jsonable(self.validated.get(key)) for key in keys}}
+        bound = signature.bind(self, *args, **kwargs)
         bound.apply_defaults()
-        arguments = {key: value for key, value in bound.arguments.items() if key not in ("self", "args", "kwargs")}
-        built_in = cls.__module__.startswith("dualfolio.")
-        return {"kind": cls.__name__ if built_in else f"{cls.__module__}.{cls.__name__}", **jsonable(arguments)}
+        arguments = {key: value for key, value in bound.arguments.items() if key not in UNNAMED}
+        return {"kind": f"{cls.__module__}.{cls.__name__}", **jsonable(arguments)}

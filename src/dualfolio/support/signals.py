@@ -42,6 +42,20 @@ class Handler:
         self.action(number)
 
 
+@dataclass
+class PutOff:
+    """Hands a signal to `note`, so that work can be saved first. A second Ctrl-C doesn't wait for that."""
+
+    note: Callable[[int], object]
+    has_heard_ctrl_c: bool = False
+
+    def __call__(self, number: int) -> None:
+        if number == signal.SIGINT and self.has_heard_ctrl_c:
+            interrupt(number)
+        self.has_heard_ctrl_c |= number == signal.SIGINT
+        self.note(number)
+
+
 def catch_signals(action: Callable[[int], object]) -> dict[signal.Signals, Any]:
     """Returns the previous handlers. Only the main thread can have any."""
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()

@@ -10,7 +10,8 @@ from typing import Any
 
 from dualfolio.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
+"""Format 3 stores validated arguments, adds keys, and ends a plan when no one is left. It reads format 2 as it is."""
 RECORD, CHECKPOINT, RESULT = "run.json", "checkpoint.pt", "result.json"
 REPORT, EXPORT = "report.html", "policy.pt2"
 BACKTEST, BACKTEST_PLAN, BACKTEST_STATE = "backtest.csv", "backtest.json", "backtest.pt"

@@ -9,6 +9,8 @@ from dualfolio.support import storage
 
 OURS = ["value", "exact", "error_percent", "error_bp", "low", "high", "gap_bp", "bp_of", "seconds"]
 OWN_FIGURES = ["method_value", "method_error_percent", "u_low", "u_high", "cash_error_percent"]
+BACKTEST = ["promised_return", "policy_sure_return", "myopic_sure_return", "equal_sure_return"]
+BACKTEST += ["policy_growth", "policy_drawdown", "policy_turnover"]
 PRINTED = [f"paper_{key}" for key in ("value", "low", "high", "error_percent", "error_bp", "seconds")]
 
 
@@ -34,7 +36,19 @@ def figures_of(result: dict[str, Any], cash: float | None) -> Row:
         "seconds": sum(result["seconds"].values()),
         "train_seconds": result["seconds"]["train"],
         "train_steps": result["training"]["steps"],
+        **(backtest_figures(result["backtest"]) if result.get("backtest") else {}),
     }
+
+
+def backtest_figures(found: dict[str, Any]) -> Row:
+    """Each strategy's, as in policy_growth."""
+    own = {
+        f"{name}_{key}": figure
+        for name, strategy in found["strategies"].items()
+        for key, figure in strategy.items()
+        if not isinstance(figure, list)
+    }
+    return {"promised_return": found["promised_return"], **own}
 
 
 def summarise(folder: Path, outcomes: list[dict[str, Any]], table: dict[str, Any] | None, overrides: list[str]) -> str:
@@ -53,7 +67,7 @@ def summarise(folder: Path, outcomes: list[dict[str, Any]], table: dict[str, Any
         row["path"] = outcome["folder"]
     own = dict.fromkeys(("method_value", "method_error_percent"))  # Blank where they would repeat the value.
     shown = [row | own if row.get("method_value") == row.get("value") else row for row in rows]
-    text = markdown(shown, [*varied, *OURS, *(OWN_FIGURES + PRINTED if table else ()), "reason"])
+    text = markdown(shown, [*varied, *OURS, *BACKTEST, *(OWN_FIGURES + PRINTED if table else ()), "reason"])
     if table:
         from dualfolio.cli.experiments.figures import FIGURES
 
