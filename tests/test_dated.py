@@ -212,41 +212,6 @@ def test_the_summary_says_what_to_trade_and_spend(command):
     assert command("resume=run")[1] == output
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "age,qx\n" + "".join(f"{age},{age / 1000}\n" for age in range(60, 70)),
-        "Sterbetafel\n\nAlter;Lebende;Sterbewahrscheinlichkeit;Lebenserwartung\n"
-        + "".join(
-            f"{age};{9000 - 50 * age};0,0{age};{60 - age / 2:.1f}\n".replace(".", ",") for age in range(69, 59, -1)
-        ),
-        "Year  Age   mx   qx\n"
-        + "".join(f"2020  {age}{'+' * (age == 69)}  0.1{age}  {age / 10}%\n" for age in range(60, 70)),
-    ],
-    ids=range(3),
-)
-def test_a_life_table_is_read_in_any_layout(tmp_path, text):
-    (tmp_path / "life.csv").write_text(text, "utf-16")
-    spending = df.Spending(age=62, life_table=tmp_path / "life.csv")
-    assert np.exp(spending.log_survival(np.array([0, 0.5, 2]))) == pytest.approx([1, 0.938**0.5, 0.938 * 0.937])
-    assert df.Spending(**{k: v for k, v in spending.describe().items() if k != "kind"}).deaths == spending.deaths
-    with pytest.raises(df.InputError, match=r"too short.*age 70"):
-        dated(STOCK, horizon=9, spending=spending)
-
-
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [
-        ("age,q\n60,0.1\n61,1.2\n62,0.1\n", "line 3.*not a probability"),
-        ("age,men,women\n60,0.1,0.2\n61,0.2,0.3\n", "spending.column"),
-    ],
-)
-def test_a_faulty_life_table_names_the_cause(tmp_path, text, expected):
-    (tmp_path / "life.csv").write_text(text)
-    with pytest.raises(df.InputError, match=expected):
-        df.Spending(age=60, life_table=tmp_path / "life.csv")
-
-
 @pytest.mark.slow
 def test_two_ranks_train_on_dates(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")

@@ -6,24 +6,16 @@ import numpy as np
 import pytest
 import torch
 from helpers import dated, tensor
+from options import random_policy
 
 import dualfolio as df
 from dualfolio.certificate import certify
 from dualfolio.certificate.dated import DatedSampler
 from dualfolio.policies.dated import execute
-from dualfolio.problems.settings import Sampling, Settings
+from dualfolio.problems.settings import Sampling
 from dualfolio.references import exact_dated_value
-from dualfolio.runs.trading import build_method
 from dualfolio.simulation.dated import DatedSimulator, admissible_dual, first_date, gross_returns
 from dualfolio.support.noise import Noise, Stream
-
-
-def random_policy(posed, seed, size=0.1):
-    method, generator = build_method(posed, Settings.read({"seed": seed})).eval(), torch.Generator().manual_seed(seed)
-    with torch.no_grad():
-        for parameter in method.parameters():
-            parameter += size * torch.randn(parameter.shape, generator=generator)
-    return method.policy
 
 
 def random_problem(seed):

@@ -1,14 +1,10 @@
-"""Markets fitted with predictors, what their errors cost, and the back-test. All data here is synthetic."""
-
-import signal
+"""Markets fitted with predictors, and what their errors cost. All data here is synthetic."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import result_in
 
 import dualfolio as df
-from dualfolio.support import storage
 
 TRUE = df.VAR(
     12,
@@ -120,46 +116,3 @@ def test_the_cost_of_estimation_is_the_same_for_a_mandate_that_is_the_simplex():
         for limits in (df.Simplex(), df.Mandate(lower=0, net_max=1))
     )
     assert written_out == pytest.approx(plain, rel=1e-3)
-
-
-def walk(data, **options):
-    market = fit(data, slope_shrinkage="auto", drift_shrinkage="auto", shrinkage="auto")
-    return df.backtest(market, df.Crra(5), trading=df.Dated(cost=0.002), start="2018-06", **BRIEF, **options)
-
-
-def test_no_later_row_reaches_a_decision_and_a_broken_back_test_resumes(tmp_path, monkeypatch):
-    whole, changed = walk(DATA).table, DATA.copy()
-    changed.loc["2019-10":] = history(120, 1).loc["2019-10":]
-    other, before = walk(changed).table, whole.date < "2019-10"
-    assert whole[before].equals(other[before])
-    assert not np.allclose(whole[~before].A, other[~before].A)
-
-    equal = whole[whole.strategy == "equal"]
-    grown = (equal.wealth - equal.cost)[:-1] * (1 + DATA.loc["2018-07":"2020-11", ["A", "B"]].mean(axis=1)).to_numpy()
-    np.testing.assert_allclose(equal.wealth[1:], grown)
-
-    write = storage.write_checkpoint
-
-    def write_and_stop(path, content):
-        write(path, content)
-        if path.name == storage.BACKTEST_STATE:
-            signal.raise_signal(signal.SIGINT)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(storage, "write_checkpoint", write_and_stop)
-        with pytest.raises(KeyboardInterrupt):
-            walk(DATA, folder=tmp_path)
-    assert walk(DATA, resume=tmp_path).table.equals(whole)
-    assert list(pd.read_csv(tmp_path / "backtest.csv")) == ["date", "strategy", "wealth", "cost", "A", "B"]
-
-
-def test_a_back_test_resumes_from_its_folder_alone(command, tmp_path):
-    words = "market=prices constraint=simplex trading=dated backtest=walk_forward backtest.start=2023 horizon=0.25"
-    assert command(words, "iterations=1 certificate.paths=256 report=false hydra.run.dir=run")[0] == 0
-    table = (tmp_path / "run/backtest.csv").read_text()
-    for name in ("backtest.csv", "backtest.pt"):
-        (tmp_path / "run" / name).unlink()
-    assert "promised" in command("resume=run")[1]
-    assert (tmp_path / "run/backtest.csv").read_text() == table
-    assert "Back-test: drawdown" in (tmp_path / "run/report.html").read_text("utf-8")
-    assert result_in("run")["backtest"]["fits"] == 2

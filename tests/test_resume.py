@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from helpers import QUICK, QUICK_WORDS, ROOT, result_in
@@ -167,6 +168,52 @@ def test_runs_stored_in_format_2_still_load(name):
     )
     if name == "saver":
         assert solution.spend() == pytest.approx(solution.spending, rel=1e-5)
+
+
+def test_a_plan_that_format_2_ran_past_the_last_death_opens_whole_with_a_warning():
+    folder = STORED.with_name("format-2") / "table-ends"
+    with pytest.warns(UserWarning, match="no one lives to"):
+        solution = df.load(folder)
+    stored = json.loads((folder / "policy.json").read_text())
+    assert solution.result == result_in(folder)
+    np.testing.assert_allclose(solution.weights(stored["t"], 0.5), stored["weights"], atol=1e-5)
+    np.testing.assert_allclose(solution.spend(stored["t"], 0.5), stored["spending"], rtol=1e-5)
+
+
+def test_such_a_plan_that_was_interrupted_is_solved_as_it_should_have_been(command, tmp_path, recwarn):
+    shutil.copytree(STORED.with_name("format-2") / "table-ends-interrupted", tmp_path / "run")
+    assert command("resume=run report=false")[0] == 0
+    solution = df.load("run")
+    assert (solution.training["steps"], recwarn.list) == (2, [])
+    assert solution.interval[0] < solution.reference < solution.interval[1]
+
+
+def test_a_run_with_format_2s_biased_variate_opens_with_a_warning():
+    folder = STORED.with_name("format-2") / "path-dependent"
+    with pytest.warns(UserWarning, match="control variate"):
+        assert df.load(folder).weights() == pytest.approx(result_in(folder)["weights"], abs=1e-5)
+
+
+def test_a_back_test_that_finished_in_format_2_keeps_its_figures(command, tmp_path):
+    stored = STORED.with_name("format-2") / "backtest-finished"
+    shutil.copytree(stored, tmp_path / "run")
+    assert command("resume=run")[0] == 0
+    assert result_in("run")["backtest"] == result_in(stored)["backtest"]
+    assert (tmp_path / "run/backtest.csv").read_bytes() == (stored / "backtest.csv").read_bytes()
+
+
+def test_a_second_ctrl_c_does_not_wait_for_the_iteration(monkeypatch):
+    reached = []
+
+    def learn(self, increments):
+        for count in range(3):
+            reached.append(count)
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr("dualfolio.methods.smp.Smp.learn", learn)
+    with pytest.raises(KeyboardInterrupt):
+        df.solve(df.Heston())
+    assert reached == [0, 1]
 
 
 def test_a_back_test_interrupted_in_format_2_still_resumes(command, tmp_path):

@@ -125,6 +125,11 @@ class BoundEstimates:
                 )
         if not self.missed_by_tilt < 0.2 * self.tails["lower"].running.mean:
             raise RunFailed(f"Much of the value lies on paths that the tilted sample never reached. {ADVICE}")
+        self.check_known_means()
+        if math.isinf(self.problem.basis_points(*self.interval)):
+            raise RunFailed(f"The bounds are too far apart to say anything. {ADVICE}")
+
+    def check_known_means(self) -> None:
         known = {"martingale": "the martingale part of XY"} | (
             {"ratio": "the likelihood ratio"} if self.sampler.ratio_is_light else {}
         )
@@ -132,12 +137,7 @@ class BoundEstimates:
             running = self.means[name]
             if abs(running.mean - 1) > KNOWN_MEAN_Z * running.stderr + 1e-8:
                 raise RunFailed(f"The mean of {label} is {running.mean:.6g} ± {running.stderr:.2g}, not 1. {ADVICE}")
-        self.check_correction()
-        if math.isinf(self.problem.basis_points(*self.interval)):
-            raise RunFailed(f"The bounds are too far apart to say anything. {ADVICE}")
-
-    def check_correction(self) -> None:
-        """Control variates whose mean isn't zero would move both bounds, and leave the interval as narrow as ever."""
+        # Control variates whose mean isn't zero would move both bounds, and leave the interval as narrow as ever.
         correction = self.means["correction"]
         if abs(correction.mean) > KNOWN_MEAN_Z * correction.stderr + HARMLESS_BIAS * self.margin("lower"):
             raise RunFailed(

@@ -43,6 +43,7 @@ def refuse_width(columns: int, where: str = "it") -> None:
 
 def refuse_wide_rows(rows: list[Row]) -> None:
     """Refuse too many columns, before any work is spent on them. A row of dates may be as long as it likes."""
-    if not any(all(map(is_spelled, row.cells[-3:])) for row in rows[:HEADER_ROWS] if len(row.cells) > 3):
+    samples = (row.cells[:: -max(len(row.cells) // 40, 1)] for row in rows[:HEADER_ROWS])
+    if not any(sum(map(is_spelled, sample)) > 0.9 * len(sample) > 10 for sample in samples):
         for row in rows:
             refuse_width(len(row.cells), f"line {row.line}")

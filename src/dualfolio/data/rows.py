@@ -13,6 +13,7 @@ from typing import Any
 
 from dualfolio.data.cells import Row, refuse_wide_rows
 from dualfolio.data.dates import looks_like_date
+from dualfolio.data.numbers import is_number
 from dualfolio.data.workbooks import workbook_sheets
 from dualfolio.errors import InputError
 from dualfolio.support import checks
@@ -54,6 +55,15 @@ def split(text: str, delimiter: str) -> list[Row]:
         raise InputError(f"line {reader.line_num} can't be read as CSV: {error}") from None
 
 
+def spaced_rows(text: str, is_key: IsKey) -> list[Row]:
+    """Split at spaces. Text that an empty line sets apart above the header is a title, and stays whole."""
+    rows = [Row(line, words.split()) for line, words in enumerate(text.splitlines(), 1)]
+    first = next((index for index, row in enumerate(rows) if keyed_rows([row], is_key) and is_number(row.cells[-1])), 0)
+    header = max((index for index in range(first) if rows[index].cells), default=0)
+    titles = max((index for index in range(header) if not rows[index].cells), default=0)
+    return [Row(line, [" ".join(cells)]) for line, cells in rows[:titles]] + rows[titles:]
+
+
 def text_rows(text: str, is_key: IsKey) -> list[Row]:
     """A tie goes to the rarer delimiter, since commas also occur in numbers. Spaces are the last resort."""
     sample = "".join(re.findall(r"[^\r\n]+[\r\n]*", text[:2_000_000])[:100])
@@ -67,7 +77,7 @@ def text_rows(text: str, is_key: IsKey) -> list[Row]:
     if not most:
         if undated := [delimiter for delimiter, (_, splits) in scores.items() if splits]:
             return split(text, undated[0])
-        return [Row(line, words.split()) for line, words in enumerate(text.splitlines(), 1)]
+        return spaced_rows(text, is_key)
     delimiter = max((key for key in scores if scores[key][0] > 0.8 * most), key=lambda key: scores[key][1])
     refuse_wide_rows(split(sample, delimiter))
     return split(text, delimiter)

@@ -1,6 +1,7 @@
 """What a solved run leaves beside its result: the report, and TensorBoard's figures and hyperparameters."""
 
 import io
+import math
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from dualfolio.certificate.bounds import extra_gap, quick_estimates
+from dualfolio.certificate.sample import NESTED
 from dualfolio.errors import RunFailed
 from dualfolio.policies.functions import WeightFunction
 from dualfolio.policies.scaling import scaler_of
@@ -29,12 +31,14 @@ def choices_of(solution: Solution) -> dict[str, Any]:
 def compare(solution: Solution) -> list[dict[str, Any]]:
     """What each familiar rule gives up, on a small sample."""
     problem, policy, rows, steps = solution.problem, solution.policy, [], len(solution.projection.weights)
-    on_one_grid = cache(partial(quick_estimates, problem, steps=[steps], seed=solution.settings.seed, paths=1024))
+    multiple = problem.market.step_multiple
+    grids = [math.ceil(steps / (4 * multiple)) * multiple * finer for finer in NESTED]
+    estimates = cache(partial(quick_estimates, problem, steps=grids, seed=solution.settings.seed, paths=1024))
     paths = 1024 if steps * problem.market.assets < 300 else 512
     for label, rule in trading_of(problem).rules(problem, policy, solution.projection).items():
         try:
             if rule.has_dual:
-                loss, margin = extra_gap(on_one_grid(rule), on_one_grid(policy))
+                loss, margin = extra_gap(estimates(rule), estimates(policy))
                 rows.append({"rule": label, "loss_bp": loss, "interval_bp": [loss - margin, loss + margin]})
             else:
                 rows.append({"rule": label, **appraise(solution, rule, Sampling(paths=paths)).as_json()})

@@ -126,9 +126,8 @@ def positive_definite(key: str, array: np.ndarray) -> np.ndarray:
 
 def covariance(key: str, value: Any, names: Sequence[str]) -> np.ndarray:
     """A symmetric positive definite matrix. A number or a flat list gives the variances of independent assets."""
-    return positive_definite(
-        key, matrix(key, value, names, names) if is_matrix(value) else np.diag(vector(key, value, names))
-    )
+    is_flat = not is_matrix(value) or (labels.is_frame(value) and min(value.shape) == 1 < max(value.shape))
+    return positive_definite(key, np.diag(vector(key, value, names)) if is_flat else matrix(key, value, names, names))
 
 
 def correlation(key: str, value: Any, names: Sequence[str]) -> np.ndarray:

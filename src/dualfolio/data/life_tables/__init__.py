@@ -174,7 +174,8 @@ def read_life_table(path: Any, choices: Choices, age: float, notes: list[str]) -
         checks.choice("spending.measure", choices.measure, OPTIONS)
     with opened("spending.life_table", path) as source:
         candidates = as_chosen(read_candidates(source, choices.sheet, notes), choices)
-        candidates = best_measures([c for c in candidates if c.measured.measure == choices.measure] or candidates)
+        named = [c for c in candidates if choices.measure and c.measured.measure == choices.measure]
+        candidates = best_measures(named or candidates)
         if len(candidates) > 1:
             refuse_several(candidates)
         (chosen,) = candidates

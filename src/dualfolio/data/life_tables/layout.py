@@ -13,7 +13,7 @@ from dualfolio.data.cells import HEADER_ROWS, Row
 from dualfolio.data.life_tables import words
 from dualfolio.data.life_tables.words import Ages, ages_in
 from dualfolio.data.numbers import as_text, is_number, read_number
-from dualfolio.data.tables import transposed
+from dualfolio.data.tables import transposed, whole
 from dualfolio.errors import InputError
 
 HEADING_ROWS = 4
@@ -74,11 +74,16 @@ def sections(rows: list[Row], age: int, others: list[int]) -> list[Section]:
     def is_data(row: Row) -> bool:
         return bool(ages_in(row.at(age))) and any(row.at(position) != "" for position in others)
 
+    def is_damaged(row: Row) -> bool:
+        """Its age can't be read, as when a spreadsheet has taken 5-9 for a date. That leaves a hole."""
+        numbers = [read_number(row.at(position), ".") or read_number(row.at(position), ",") for position in others]
+        return any(number and math.isfinite(number) and number % 1 for number in numbers)
+
     found: list[Section] = []
     between: list[Row] = []
     for has_ages, run in ((has_ages, list(run)) for has_ages, run in itertools.groupby(rows, is_data)):
         if not has_ages:
-            between = run
+            between = [row for row in run if not is_damaged(row)]
         elif found and ages_in(run[0].at(age)) not in {ages_in(row.at(age)) for row in found[-1].data}:
             found[-1].data.extend(run)
         elif found and all(sum(cell != "" for cell in row.cells) == 1 for row in between):
@@ -91,7 +96,7 @@ def sections(rows: list[Row], age: int, others: list[int]) -> list[Section]:
 
 def is_key(section: Section, position: int) -> bool:
     """Whether a column tells the tables of a long file apart, as one of years, sexes or countries does."""
-    cells = [as_text(row.at(position)) for row in section.data if row.at(position) != ""]
+    cells = [whole(row.at(position)) for row in section.data if row.at(position) != ""]
     heading = words.words_of(as_text(section.header[-1].at(position))) if section.header else ""
     if not cells or len(set(cells)) > max(len(section.data) / 2, 1):
         return False
@@ -103,7 +108,7 @@ def filled_down(rows: list[Row], position: int) -> list[str]:
     """A column's texts. A merged cell names only the first of its rows."""
     texts = [""]
     for row in rows:
-        texts.append(as_text(row.at(position)) or texts[-1])
+        texts.append(whole(row.at(position)) or texts[-1])
     return texts[1:]
 
 

@@ -1,5 +1,6 @@
 """What a series of a life table measures, and the yearly chances of dying that follow from it."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -75,8 +76,8 @@ class Measured:
         falls = bool((steps <= 0).all() and numbers[-1] < numbers[0])
         is_chance = not falls and np.median(numbers) / self.unit < 0.5 and not (np.abs(steps) == 1).all()
         if named == "survivors" and numbers.max() < 1:  # "Survival" may be over one year, or since birth.
-            symbols = any("l x" in f" {words.words_of(h)}".replace("lx", "l x") for h in self.series.headings)
-            return "survivors" if symbols else None
+            has_symbol = any(words.SURVIVORS_SYMBOL.search(words.words_of(text)) for text in self.series.headings)
+            return "survivors" if has_symbol else None
         if named == "survival_probability" and numbers[0] == self.unit:
             return "survivors"  # No one year is survived for certain, so this is since the first age.
         if named == "mortality":
@@ -89,14 +90,13 @@ class Measured:
         return "survivors" if falls and is_radix(numbers[0]) else "probability" if is_chance else None
 
     def widths(self) -> np.ndarray:
-        """The years in each row. In a table of single years, a missing row is a hole and not a group."""
-        firsts, last = np.array([ages.first for ages in self.ages]), self.ages[-1]
-        if not self.is_grouped:
-            return np.ones(len(firsts), dtype=int)
-        steps, before = np.diff(firsts), self.ages[-2]
-        if last.last is None or before.last is None:
-            return np.append(steps, steps[-1])
-        return np.append(steps, last.last - before.last)
+        """The years in each row: as its label says, or else as is usual in the table. A missing row is a hole."""
+        steps = np.diff([ages.first for ages in self.ages])
+        usual = int(np.median(steps))
+        # 60-64 holds its last age. Where 60-65 is followed by 65-70, it doesn't.
+        holds_last = not any(ages.last == later.first for ages, later in itertools.pairwise(self.ages))
+        written = [usual if ages.last is None else ages.last - ages.first + holds_last for ages in self.ages]
+        return np.minimum(written, np.append(steps, written[-1])).clip(min=1)
 
 
 def refuse_numbers(measured: Measured, name: str) -> None:
@@ -149,18 +149,25 @@ def is_over_groups(measured: Measured, name: str, option: str | None) -> bool:
     return False
 
 
-def by_year(firsts: np.ndarray, widths: np.ndarray, chances: np.ndarray) -> dict[int, float]:
-    """Groups are spread over their years by a smooth cumulative hazard, which keeps each group's own chance."""
-    if (widths == 1).all():
-        return dict(zip(firsts.tolist(), chances.tolist(), strict=True))
+def spread_over_years(firsts: np.ndarray, widths: np.ndarray, chances: np.ndarray) -> dict[int, float]:
+    """For groups with no hole between them, by a smooth cumulative hazard, which keeps each group's own chance."""
     from scipy.interpolate import PchipInterpolator
 
-    lives = chances < 1
-    edges = np.append(firsts[0], (firsts + widths)[lives])
-    hazard = PchipInterpolator(edges, np.append(0, -np.log1p(-chances[lives]).cumsum()))
+    edges = np.append(firsts[0], firsts + widths)
+    hazard = PchipInterpolator(edges, np.append(0, -np.log1p(-chances).cumsum()))
     years = np.arange(edges[0], edges[-1] + 1)
-    deaths = dict(zip(years[:-1].tolist(), (-np.expm1(-np.diff(hazard(years)))).tolist(), strict=True))
-    return deaths if lives.all() else deaths | {int(edges[-1]): 1.0}
+    return dict(zip(years[:-1].tolist(), (-np.expm1(-np.diff(hazard(years)))).tolist(), strict=True))
+
+
+def by_year(firsts: np.ndarray, widths: np.ndarray, chances: np.ndarray) -> dict[int, float]:
+    """A row in which all die stands for its first year."""
+    deaths = dict(zip(firsts.tolist(), chances.tolist(), strict=True))
+    if (widths > 1).any():
+        rows = np.flatnonzero(chances < 1)
+        holes = np.flatnonzero(firsts[rows][1:] != (firsts + widths)[rows][:-1]) + 1
+        for run in np.split(rows, holes):
+            deaths |= spread_over_years(firsts[run], widths[run], chances[run])
+    return deaths
 
 
 def refuse_unlikely(deaths: dict[int, float], name: str, meaning: str) -> None:

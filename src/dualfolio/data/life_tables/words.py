@@ -4,7 +4,7 @@ import re
 from typing import Any, NamedTuple
 
 from dualfolio.data.months import fold
-from dualfolio.data.numbers import as_text
+from dualfolio.data.numbers import as_text, read_number
 
 OLDEST = 150
 YEARS = r"(?:y|yrs?\.?|years?(?: old)?|jahre?n?|ans?|anni|anno|anos?|jaar|ar|lat)"
@@ -37,7 +37,7 @@ MEASURES = {
     "mortality": r"death|dying|mortal|sterb|deces|morte|sterfte",
 }
 """In the order in which they are tried. `mortality` may be a chance or a count."""
-CAPITAL_SYMBOL = re.compile(r"\b[n\d]*[LDMN] ?\(?[xy]\b")
+CAPITAL_SYMBOL = re.compile(r"\b([n\d]*[LDN]|M) ?\(?[xy]\b")
 """Lx and the commutation functions, which differ from lx, dx and mx only by their case."""
 UNITS = {
     1e5: r"(per|pour|pro|je|por) ?(100[ ,.]?000|10\^?5)\b|100[ ,.]?000 ?[*x]? ?n?q|\*100000\b",
@@ -45,6 +45,7 @@ UNITS = {
     1e3: r"(per|pour|pro|je|por) ?(1[ ,.]?000|thousand|mille?|mil|tausend)\b|‰|\b1[ ,.]?000 ?[*x]? ?n?q|[*x] ?1000\b",
     1e2: r"%|per ?cent|prozent|pour ?cent|per 100\b|\b100 ?[*x]? ?n?q",
 }
+SURVIVORS_SYMBOL = re.compile(r"\bl ?[xy]\b")
 GROUP_SYMBOL = re.compile(r"\b(n|5|10) ?[qp] ?x\b")
 """nqx: a chance over a whole group of ages."""
 
@@ -58,6 +59,8 @@ class Ages(NamedTuple):
 
 def ages_in(cell: Any) -> Ages | None:
     text = " ".join(fold(as_text(cell)).split())
+    if re.fullmatch(r"[\d.]+e\+?\d+", text) and (number := read_number(text, ".")) is not None:
+        text = as_text(number)
     if INFANT.fullmatch(text):
         return Ages(0, 0)
     if not (match := AGE.fullmatch(text)) or int(match["first"]) >= OLDEST:

@@ -1,0 +1,77 @@
+"""The certificate under random networks, in every market, with every kind of trading and every feature."""
+
+import pytest
+import torch
+from options import DATED_FEATURES, GROUPS, every_setting, problem_for, random_policy
+
+from dualfolio.certificate.bounds import fit_on_pilot
+from dualfolio.certificate.estimates import BoundEstimates
+from dualfolio.certificate.sample import paired
+from dualfolio.policies.scaling import scaler_of
+from dualfolio.problems.dated import DatedProblem
+from dualfolio.runs.trading import trading_of
+from dualfolio.simulation.continuous import GridPolicy, PathSimulator
+from dualfolio.simulation.dated import DatedSimulator, first_date
+from dualfolio.support.noise import Noise, Stream
+
+STEPS, PATHS, PLAIN_PATHS = 4, 4096, 16_384
+
+
+def as_case(setting):
+    market, trading, features, utility, constraint = setting
+    is_quick = trading == "continuous" or len(features) == len(DATED_FEATURES)
+    name = "-".join([market, trading, *features, utility, constraint])
+    return pytest.param(setting, id=name, marks=[] if is_quick else [pytest.mark.slow])
+
+
+def plain_utilities(problem, policy):
+    """Each path's realised objective under the real measure, with no tilt and no control variates."""
+    noise, utility = Noise(1, Stream.DISPLAY), problem.utility.value
+    if not isinstance(problem, DatedProblem):
+        simulator = PathSimulator(GridPolicy(problem, policy, STEPS), PLAIN_PATHS, tilt=False)
+        for _ in range(STEPS):
+            simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, problem.horizon / STEPS))
+        return utility(simulator.wealth)
+    simulator = DatedSimulator(problem, policy, first_date(problem, PLAIN_PATHS), 0.0)
+    spent = [
+        simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, 1.0)).trade.spending for _ in range(STEPS)
+    ]
+    if not problem.spending:
+        return utility(simulator.now.wealth)
+    years = torch.arange(STEPS + 1.0).double() * problem.dt
+    weights = problem.spending.discount**years * torch.from_numpy(problem.spending.log_survival(years.numpy())).exp()
+    rates = torch.cat([*spent, simulator.now.wealth]) / problem.dt
+    return (problem.dt * weights[:, None, None] * utility(rates)).sum(0, keepdim=True)
+
+
+def mean_and_error(samples):
+    return samples.mean(0), samples.std(0) / len(samples) ** 0.5
+
+
+@pytest.mark.parametrize("setting", list(map(as_case, every_setting())))
+@torch.no_grad()
+def test_variates_have_mean_zero_and_the_lower_bound_is_the_policys_value(setting):
+    problem = problem_for(*setting)
+    policy = random_policy(problem, seed=len(str(setting)))
+    sampler = trading_of(problem).sampler(problem, policy, scaler_of(problem, policy, STEPS), [STEPS])
+    fit_on_pilot(sampler, Noise(0, Stream.PILOT), PATHS)
+    paths, estimates = sampler.simulate(Noise(0, Stream.CERTIFICATE), PATHS), BoundEstimates(sampler)
+    estimates.add(paths)
+    estimates.check_known_means()
+    assert sampler.coefficients is not None
+
+    variates = paired(sampler.variates(paths).reshape(1, PATHS, -1))[0]
+    means, errors = mean_and_error(variates)
+    unseen = 3 * (variates - means).abs().amax(0) / len(variates)
+    assert (means.abs() <= 5 * errors + unseen + 1e-12).all(), (means / errors).abs().max()
+
+    plain, error = mean_and_error(paired(plain_utilities(problem, policy)).flatten())
+    assert abs(estimates.mean("lower") - plain) < 4.5 * (error + estimates.means["lower"].stderr) + 1e-12
+    assert sampler.samples(paths)["gap"].min() >= -1e-11
+
+
+def test_no_option_is_left_out():
+    settings = list(every_setting())
+    for position, group in ((0, "market"), (1, "trading"), (3, "utility"), (4, "constraint")):
+        assert {setting[position] for setting in settings} == set(GROUPS[group])
+    assert {"costs", "income=salary", "spending=optimal"} <= set(DATED_FEATURES)
