@@ -1,6 +1,6 @@
 """How often does the 99% interval hold the exact value? Solves seeded random problems, most of them undertrained.
 
-`--runs` problems trade continuously, and half as many trade on dates.
+`--runs` problems trade continuously, and as many trade on dates. Each kind goes round every market in conf/market.
 
 Usage: .venv/bin/python scripts/measure_coverage.py [--runs 240] [--workers 2] [--first 0] [--only dated]
 """
@@ -10,114 +10,162 @@ import multiprocessing
 import statistics
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
 
+import exact_on_dates
 import numpy as np
 
 import dualfolio as df
 
+MARKETS = sorted(path.stem for path in (Path(__file__).parents[1] / "conf" / "market").glob("*.yaml"))
+CONSTANT = ("black_scholes", "prices", "random_volatility")
+"""The markets in which a saver has an exact value."""
 
-def draw(index: int) -> dict:
-    """The arguments of `solve` for a problem that has an exact value."""
-    random = np.random.default_rng(index)
-    uniform = random.uniform
 
-    def pick(*options):
-        return options[random.integers(len(options))]
+class Draw:
+    """One run's random choices."""
 
-    utility, horizon = df.Crra(pick(0.5, 1, 2, 5, 10)), pick(0.25, 1, 5, 10, 20)
-    constraint = pick(None, df.Box(0, uniform(0.2, 1.2)), df.LongOnly())
-    kind = ("heston", "vasicek", "kim_omberg", "factors", "seasonal", "black_scholes", "non_hara")[index % 7]
-    if kind == "heston":
-        market = df.Heston(
-            1,
-            0.03,
-            uniform(0.5, 3),
-            uniform(0.5, 3),
-            uniform(0.03, 0.06),
-            uniform(0.2, 0.6),
-            uniform(-0.9, 0),
-            pick(0, 0.04, 0.3),
+    def __init__(self, *seed: int) -> None:
+        self.random = np.random.default_rng(seed)
+        self.uniform, self.seed = self.random.uniform, seed[-1]
+
+    def pick(self, *options):
+        return options[self.random.integers(len(options))]
+
+    def market(self, name: str, assets: int, dates: int) -> df.Market:
+        """With one asset it has at most one factor, unless it is path dependent."""
+        uniform, pick, seed = self.uniform, self.pick, self.seed
+        link, single = uniform(-0.9, 0.3) * 0.05 * 0.25, assets == 1
+        variance = {"kappa": uniform(0.5, 3), "theta": uniform(0.03, 0.06), "rho": uniform(-0.9, 0)}
+        variance |= (
+            {"xi": uniform(0.1, 0.25), "v0": 0.04} if single else {"xi": uniform(0.2, 0.6), "v0": pick(0, 0.04, 0.3)}
         )
-    elif kind == "vasicek":
-        market = df.Vasicek(kappa=uniform(0.05, 0.5), xi=uniform(0.005, 0.025), rho=uniform(-0.8, 0.8))
-    elif kind == "kim_omberg":
-        market, constraint = df.KimOmberg(kappa=uniform(0.1, 0.6), xi=uniform(0.05, 0.2), rho=uniform(-1, 0)), None
-    elif kind == "factors":
-        market, constraint = df.Factors(4, 2, seed=index), None
-    elif kind == "seasonal":
-        market = pick(df.SeasonalDrift(3, level=0.05, amplitude=0.1, seed=index), df.SeasonalVolatility(3, seed=index))
-        constraint = pick(df.LongOnly(), df.Ball(0.2), df.Simplex())
-    elif kind == "black_scholes":
-        market, constraint = df.RandomVolatility(4, 0.02, uniform(0, 0.1, 4), index), pick(constraint, df.Simplex())
-    else:
-        market, utility = df.BlackScholes(0.02, uniform(0.03, 0.06), 0.06), df.NonHara()
+        funds = {"columns": ["STOCKS"] if single else None, "start": pick(None, "2016")}
+        markets = {
+            "black_scholes": lambda: df.BlackScholes(0.02, uniform(0.03, 0.09), uniform(0.02, 0.06)),
+            "factors": lambda: df.Factors(assets, min(assets, 2), seed=seed),
+            "heston": lambda: df.Heston(1, 0.03, uniform(0.5, 3), **variance),
+            "kim_omberg": lambda: df.KimOmberg(kappa=uniform(0.1, 0.6), xi=uniform(0.05, 0.2), rho=uniform(-1, 0)),
+            "path_dependent": lambda: df.PathDependent(
+                min(assets, 2), 0.02, uniform(0.04, 0.08), 0.2, uniform(0.2, 0.35), dates
+            ),
+            "predictive": lambda: df.fit_predictive(
+                columns=funds["columns"], predictors=["log_yield"], slope_shrinkage=uniform(0.3, 0.8)
+            ),
+            "prices": lambda: df.fit_prices(**funds),
+            "random_volatility": lambda: df.RandomVolatility(assets, 0.02, uniform(0, 0.1, assets), seed),
+            "seasonal_drift": lambda: df.SeasonalDrift(assets, level=0.05, amplitude=0.1, seed=seed),
+            "seasonal_volatility": lambda: df.SeasonalVolatility(assets, seed=seed),
+            "var": lambda: df.VAR(
+                12, 0.02, 0.003, uniform(0, 0.004), 0, uniform(0.8, 0.98), [[0.05**2, link], [link, 0.25**2]]
+            ),
+            "vasicek": lambda: df.Vasicek(kappa=uniform(0.05, 0.5), xi=uniform(0.005, 0.025), rho=uniform(-0.8, 0.8)),
+        }
+        return markets[name]()
+
+
+def continuous_problem(index: int, name: str) -> tuple[str, dict]:
+    """Its kind, and the arguments of `solve`."""
+    draw = Draw(0, index)
+    pick, market = draw.pick, draw.market(name, 4, dates=4)
+    aversion, horizon = pick(0.5, 1, 2, 5, 10), pick(0.25, 1, 5, 10, 20)
+    constraint = pick(None, df.Box(0, draw.uniform(0.2, 1.2)), df.LongOnly())
+    method, recipe = (
+        pick("smp", "smp", "bsde_primal", "bsde_dual"),
+        pick("tuned", "tuned", {"myopic_start": False}, "paper"),
+    )
+    if not market.factors:
+        constraint = pick(constraint, df.Ball(0.2), df.Simplex())
+    elif name not in ("heston", "vasicek"):
+        constraint = None
+    if name in ("var", "predictive"):  # A bolder investor's value is soon infinite.
+        aversion = max(aversion, 1)
+    if name == "path_dependent":
+        aversion, method = 2 if aversion == 1 else aversion, "smp"
+    utility = df.Crra(aversion)
+    if name == "black_scholes":
+        market, utility = df.BlackScholes(0.02, draw.uniform(0.03, 0.06), 0.06), df.NonHara()
         constraint, horizon = pick(None, df.LongOnly()), min(horizon, 10)
-    return {
+    return recipe if isinstance(recipe, str) else "tuned, cold start", {
         "market": market,
         "utility": utility,
         "constraint": constraint,
         "horizon": horizon,
-        "method": pick("smp", "smp", "bsde_primal", "bsde_dual"),
-        "recipe": pick("tuned", "tuned", {"myopic_start": False}, "paper"),
+        "method": method,
+        "recipe": recipe,
         "iterations": pick(5, 5, 20, 20, 60, 60, 150, 400),
         "steps": pick(8, 16, 24),
-        "seed": index,
         "certificate": {"effort": 0.05},
     }
 
 
-def draw_dated(index: int) -> dict:
-    """The same for trading on dates: plain rebalancing, costs and savers in turn."""
-    random = np.random.default_rng([1, index])
-    uniform = random.uniform
+def saver(draw: Draw, horizon: float) -> dict:
+    """An income, spending or both. One life table ends before the horizon."""
+    pick, last_age = draw.pick, 65 + max(1, int(0.6 * horizon))
+    risks = {"volatility": pick(0, 0.1), "transitory": pick(0, 0.2), "correlation": draw.uniform(-0.3, 0.4)}
+    income = df.Salary(1, pick(0, 0.05), **risks, retire=pick(None, horizon / 2), replacement=0.6)
+    survival = pick({}, {"modal_age": 88}, {"life_table": dict.fromkeys(range(65, last_age), 0.1) | {last_age: 1}})
+    spending = df.Spending(draw.uniform(0.9, 1), 65, **survival)
+    flows = pick({"income": income}, {"spending": spending}, *[{"income": income, "spending": spending}] * 2)
+    return {**flows, "x0": pick(0, 0.3, 5) if "income" in flows else 1}
 
-    def pick(*options):
-        return options[random.integers(len(options))]
 
-    market, flows = df.BlackScholes(0.02, uniform(0.03, 0.09), uniform(0.02, 0.06)), {}
-    per_year, dates = pick(1, 4, 12), pick(3, 8, 20)
-    if index % 3 < 2:
-        link = uniform(-0.9, 0.3) * 0.05 * 0.25
-        var = df.VAR(12, 0.02, 0.003, uniform(0, 0.004), 0, uniform(0.8, 0.98), [[0.05**2, link], [link, 0.25**2]])
-        market = pick(market, var, var, df.KimOmberg(rho=uniform(-1, 0)), df.Vasicek())
-    else:
-        risks = {"volatility": pick(0, 0.1), "transitory": pick(0, 0.2), "correlation": uniform(-0.3, 0.4)}
-        income = df.Salary(1, pick(0, 0.05), **risks, retire=pick(None, dates / per_year / 2), replacement=0.6)
-        spending = df.Spending(uniform(0.9, 1), 65, pick(None, 88))
-        flows = pick({"income": income}, {"spending": spending}, *[{"income": income, "spending": spending}] * 2)
-        flows["x0"] = pick(0, 0.3, 5) if "income" in flows else 1
-    return {
-        "market": market,
+def dated_problem(index: int, name: str) -> tuple[str, dict]:
+    """Plain rebalancing, costs and savers in turn, as far as the market has exact values for them."""
+    draw = Draw(1, index)
+    pick, per_year, dates = draw.pick, draw.pick(1, 4, 12), draw.pick(3, 8, 20)
+    kinds = ["on dates", "on dates, costs", *["on dates, savers"] * 3 * (name in CONSTANT)]
+    kind = kinds[0 if name in exact_on_dates.GROWTH else index // len(MARKETS) % len(kinds)]
+    per_year = max(per_year, 4) if name == "heston" else per_year  # Its variance overshoots on yearly dates.
+    cost = pick(0.001, 0.005, 0.02) if kind == "on dates, costs" else 0
+    return kind, {
+        "market": draw.market(name, 1, dates),
         "utility": df.Crra(pick(0.5, 1, 2, 5, 10)),
-        "constraint": pick(df.Simplex(), df.Box(uniform(0, 0.2), uniform(0.3, 1))),
+        "constraint": pick(df.Simplex(), df.Box(draw.uniform(0, 0.2), draw.uniform(0.3, 1))),
         "horizon": dates / per_year,
-        "trading": df.Dated(per_year, pick(0.001, 0.005, 0.02) * (index % 3 == 1), pick(0, uniform(0, 1))),
+        "trading": df.Dated(per_year, cost, pick(0, draw.uniform(0, 1))),
         "iterations": pick(1, 1, 3, 3, 10, 24),
-        "seed": index,
         "certificate": {"effort": 0.02},
-        **flows,
+        **(saver(draw, dates / per_year) if kind == "on dates, savers" else {}),
     }
 
 
-def attempt(job: tuple[bool, int]) -> tuple[str, float | None, float | None]:
-    """The recipe, the interval's width in bp, and by how many widths it missed. Both are None for an open failure."""
+class Outcome(NamedTuple):
+    kind: str
+    market: str
+    width_bp: float | None = None
+    miss: float | None = None
+    """In widths of the interval. Both are None for an open failure."""
+
+
+def attempt(job: tuple[bool, int]) -> Outcome:
     on_dates, index = job
-    arguments = draw_dated(index) if on_dates else draw(index)
-    if on_dates:
-        recipe = ("on dates", "on dates, costs", "on dates, savers")[index % 3]
-    else:
-        recipe = arguments["recipe"] if isinstance(arguments["recipe"], str) else "tuned, cold start"
+    name = MARKETS[index % len(MARKETS)]
+    kind, arguments = (dated_problem if on_dates else continuous_problem)(index, name)
     try:
-        solution = df.solve(**arguments)
-    except df.RunFailed:  # An InputError is a fault of this script or of the product, and stops the count.
-        return recipe, None, None
-    (low, high), exact = solution.interval, solution.reference
-    miss = max(low - exact, exact - high, 0) / (high - low)
-    if miss:
-        print(
-            f"run {index}, {recipe}, misses by {miss:.2f} of its {solution.certificate['width_bp']:.2g} bp", flush=True
-        )
-    return recipe, solution.certificate["width_bp"], miss
+        solution = df.solve(**arguments, seed=index)
+    except df.RunFailed as failure:  # An InputError is a fault of this script or of the product, and stops the count.
+        print(f"run {index}, {name}, {kind}, failed: {str(failure)[:70]}", flush=True)
+        return Outcome(kind, name)
+    (low, high), exact, width_bp = solution.interval, solution.reference, solution.certificate["width_bp"]
+    if on_dates and name in exact_on_dates.GROWTH:
+        exact = exact_on_dates.exact_value(name, solution.problem)
+    assert exact is not None, f"run {index}, {name}, {kind}, has no exact value"
+    if miss := max(low - exact, exact - high, 0) / (high - low):
+        print(f"run {index}, {name}, {kind}, misses by {miss:.2f} of its {width_bp:.2g} bp", flush=True)
+    return Outcome(kind, name, width_bp, miss)
+
+
+def print_table(outcomes: list[Outcome], by: str) -> None:
+    print(
+        f"\n| {by} | runs | failed openly | certified | held | median width, bp | worst miss, widths |\n{'|---' * 7}|"
+    )
+    for label in [*sorted({getattr(outcome, by) for outcome in outcomes}), "all"]:
+        runs = [outcome for outcome in outcomes if label in (getattr(outcome, by), "all")]
+        widths, misses = ([getattr(run, key) for run in runs if run.miss is not None] for key in ("width_bp", "miss"))
+        cells = f"{len(runs)} | {len(runs) - len(misses)} | {len(misses)} | {misses.count(0)}"
+        print(f"| {label} | {cells} | {statistics.median(widths or [0]):.2g} | {max(misses, default=0):.2f} |")
 
 
 def main() -> int:
@@ -126,20 +174,13 @@ def main() -> int:
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--only", choices=("continuous", "dated"))
     options = parser.parse_args()
-    counts = {False: options.runs * (options.only != "dated"), True: options.runs // 2 * (options.only != "continuous")}
-    jobs = [(on_dates, options.first + index) for on_dates, count in counts.items() for index in range(count)]
+    kinds = [on_dates for on_dates in (False, True) if options.only in (None, "dated" if on_dates else "continuous")]
+    jobs = [(on_dates, options.first + index) for on_dates in kinds for index in range(options.runs)]
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         outcomes = list(pool.map(attempt, jobs))
-    print(
-        "| kind | runs | failed openly | certified | held | median width, bp | worst miss, widths |\n"
-        + "|---" * 7
-        + "|"
-    )
-    for recipe in [*sorted({outcome[0] for outcome in outcomes}), "all"]:
-        runs = [outcome for outcome in outcomes if recipe in (outcome[0], "all")]
-        widths, misses = ([run[column] for run in runs if run[1] is not None] for column in (1, 2))
-        cells = f"{len(runs)} | {len(runs) - len(misses)} | {len(misses)} | {misses.count(0)}"
-        print(f"| {recipe} | {cells} | {statistics.median(widths or [0]):.2g} | {max(misses, default=0):.2f} |")
+    print_table(outcomes, "kind")
+    print_table(outcomes, "market")
+    misses = [outcome.miss for outcome in outcomes if outcome.miss is not None]
     return int(not misses or misses.count(0) < 0.97 * len(misses) or max(misses) > 1)
 
 

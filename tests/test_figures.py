@@ -114,6 +114,15 @@ def test_the_certificates_figures_follow_from_its_bounds(untrained):
     assert (details["paths"], 1900 < details["effective_paths"] <= 2048) == (2048, True)
 
 
+def test_the_time_step_error_is_the_rest_of_the_width_where_there_is_no_gap():
+    solution = df.solve(
+        df.SeasonalVolatility(2, drift=0.15), df.Log(), horizon=0.7, certificate={"paths": 512, "steps": 2}
+    )
+    details = solution.certificate
+    assert details["time_step_bp"] == pytest.approx(details["width_bp"] - details["sampling_bp"], rel=0.01)
+    assert details["time_step_bp"] > details["width_bp"] / 2
+
+
 def test_the_standard_error_is_the_spread_between_seeds():
     posed = {"horizon": 2, "trading": df.Dated(1), "recipe": {"learning_rate": 1e-30}, "iterations": 1}
     runs = [

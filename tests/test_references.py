@@ -73,3 +73,11 @@ def test_a_solver_that_fails_leaves_the_value_unknown(monkeypatch, target, marke
     assert exact_value(posed) is not None
     monkeypatch.setattr(target, give_up if target.endswith("nnls") else lambda *_, **__: failed)
     assert exact_value(posed) is None
+
+
+def test_a_var_has_the_exact_value_of_the_kim_omberg_market_that_it_is():
+    """The factor is the Sharpe ratio, and a period is a year."""
+    shocks = [[0.18**2, -0.9 * 0.18 * 0.15], [-0.9 * 0.18 * 0.15, 0.15**2]]
+    twins = df.VAR(1, 0.03, -(0.18**2) / 2, 0.18, 0.25 * 0.3, 0.75, shocks, 0.3), df.KimOmberg()
+    var, kim_omberg = (exact_value(problem(market, df.Crra(5), horizon=10)) for market in twins)
+    assert var == pytest.approx(kim_omberg, rel=1e-9)

@@ -94,7 +94,7 @@ def estimate_value_and_gap(
 
 
 def extra_gap(rule: BoundEstimates, policy: BoundEstimates) -> tuple[float, float]:
-    """In bp, how much less `rule` is worth than `policy`, whose dual it shares, and the 99% margin, time steps included."""
+    """In bp, how much less `rule` is worth than `policy`, whose dual it shares, and the whole 99% margin."""
     upper = policy.mean("upper")
     if not math.isfinite(loss := policy.problem.basis_points(upper - rule.mean("gap"), upper - policy.mean("gap"))):
         raise RunFailed("The rule's gap is too wide to measure")

@@ -52,7 +52,11 @@ def log_growth(problem: Problem, p: float) -> float | None:
             return path_dependent.log_growth(market, p, problem.horizon) if market.step_multiple <= 400 else None
     if type(market) is Vasicek:
         return riccati.vasicek(market, p, bounds, problem.horizon)
-    if isinstance(market, KimOmberg | Factors) and type(market) in (KimOmberg, Factors) and np.isinf(bounds).all():
+    if (
+        isinstance(market, KimOmberg | Factors | VAR)
+        and type(market) in (KimOmberg, Factors, VAR)
+        and np.isinf(bounds).all()
+    ):
         return riccati.predictable_drift(market, p, problem.horizon)
     return None
 

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from scipy.integrate import solve_ivp
 
 from dualfolio.errors import InputError
-from dualfolio.markets import Heston, Vasicek
+from dualfolio.markets import VAR, Heston, Vasicek
 from dualfolio.markets.gaussian import PredictableDrift
 from dualfolio.references.status import converged
 
@@ -66,12 +67,14 @@ def vasicek(market: Vasicek, p: float, bounds: Bounds, horizon: float) -> float:
     return c + d * float(market.initial_state)
 
 
-def predictable_drift(market: PredictableDrift, p: float, horizon: float) -> float:
+def predictable_drift(market: PredictableDrift | VAR, p: float, horizon: float) -> float:
     """Unconstrained. w = ½ uᵀCu in u = (1, s), and C solves a matrix Riccati equation."""
-    size, kappa = market.factors + 1, market.kappa.numpy()
+    size, origin = market.factors + 1, torch.zeros_like(market.initial_state)
+    pull, scale = (row.flatten().numpy() for row in market.dynamics(origin[..., :1], origin))
+    feedback = (market.dynamics(origin[..., :1], origin + torch.eye(market.factors))[0][0].numpy() - pull).T
     sharpe = market.volatility.inverse.numpy() @ np.column_stack([market.excess.numpy(), market.loadings.numpy()])
-    drift = np.vstack([np.zeros(size), np.column_stack([kappa * market.theta.numpy(), -np.diag(kappa)])])
-    diffusion = np.vstack([np.zeros(market.noise), (market.xi[:, None] * market.mixing).numpy()])
+    drift = np.vstack([np.zeros(size), np.column_stack([pull, feedback])])
+    diffusion = np.vstack([np.zeros(market.noise), scale[:, None] * market.mixing.numpy()])
 
     def slope(values: np.ndarray) -> np.ndarray:
         c = values.reshape(size, size)

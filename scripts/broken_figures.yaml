@@ -1,0 +1,149 @@
+# For scripts/break_figures.py. Each figure has the code that is right, and a wrong version of it.
+# `tests` is a file, and then an expression for pytest's -k.
+- module: report/performance.py
+  tests: test_backtest.py follows or newey or promise or widest or crash
+  figures:
+    growth: ['"growth": growth,', '"growth": -growth,']
+    volatility: ["(len(returns) - 1) * mean_length", "len(returns) * mean_length"]
+    drawdown: ["(ledger.wealth / np.maximum.accumulate(ledger.wealth))", "(wealth / np.maximum.accumulate(wealth))"]
+    turnover: ["wealth[:-1])[1:].sum(0)", "wealth[:-1]).sum(0)"]
+    cost: ["1e4 * (ledger.costs", "1e2 * (ledger.costs"]
+    sure return: ["np.log(sure / problem.x0) / period", "(sure / problem.x0 - 1) / period"]
+    growth's error: ["surprises[:, 0] - surprises[:, i]", "surprises[:, 0] + surprises[:, i]"]
+    sure return's error: ["utilities / (slopes * period)", "utilities / slopes"]
+    lags: ["(2 if lag else 1)", "1"]
+    promise: ["np.mean([sure for", "np.max([sure for"]
+    widest gap: ["max(gap for", "min(gap for"]
+    last row: ["len(ledger.dates) - 1]", "len(ledger.dates) - 2]"]
+    fits: ['"fits": len(promised)', '"fits": len(promised) + 1']
+- module: runs/walk_forward.py
+  tests: test_backtest.py follows or promise or rivals or earns or crash
+  figures:
+    interest between trades: ["math.exp(plan.cash[later].sum())", "1.0"]
+    interest on each row: ["np.exp(plan.cash[held].cumsum())", "np.exp(0 * plan.cash[held].cumsum())"]
+    the data's riskless return: ["if panel.riskless is None else", "if True else"]
+    returns: ["np.exp(panel.logs[later].sum(0))", "1 + panel.logs[later].sum(0)"]
+    window: ["self.window_years or LONGEST_WINDOW,", "LONGEST_WINDOW,"]
+    promise a year: ["problem.x0) / problem.horizon", "problem.x0)"]
+    equal weights: ["1 / problem.market.assets", "0.5 / problem.market.assets"]
+    myopic weights: ["myopic[:, 1:2]", "equal"]
+- module: report/summary.py
+  tests: test_figures.py summary or many_assets
+  figures:
+    cash: ['1 - sum(result["weights"])', 'sum(result["weights"])']
+    trades: ["'buy' if amount > 0", "'buy' if amount < 0"]
+    other assets: ["sum(row[1] for row in rest)", "max(row[1] for row in rest)"]
+    drifts: ["(rate + excess,", "(excess,"]
+    volatilities: ["volatility.variances.sqrt()", "volatility.variances"]
+    spending: ["money(result['spending'])", "money(sure)"]
+    sure return: ["problem.first_wealth) / problem.horizon", "problem.first_wealth)"]
+    gap: ["number(result['gap_bp'])", "number(result['cost_bp'])"]
+    estimation: ["number(result['estimation_bp'])", "number(result['gap_bp'])"]
+    turnover: ["result['turnover']", "result['gap_bp']"]
+    audit: ['least, most = loss["interval_bp"]', 'most, least = loss["interval_bp"]']
+    ruin: ["{chance:.1%}", "{1 - chance:.1%}"]
+    width: ["details['width_bp']", "result['gap_bp']"]
+    miss: ['/ result["value_per_bp"]', "* 1e3"]
+    steps: ["details['steps'][-1]", "details['steps'][0]"]
+- module: report/summary.py
+  tests: test_backtest.py summary
+  figures:
+    lead: ["policy[key] - own[key]", "own[key] - policy[key]"]
+    earned: ["{policy['sure_return']:.2%}", "{policy['growth']:.2%}"]
+    drawdown's column: ["own['drawdown']", "own['volatility']"]
+- module: runs/runner.py
+  tests: test_figures.py follow or spread
+  figures:
+    certainty equivalent: ["certainty_equivalent(bounds.value)", "certainty_equivalent(bounds.interval[0])"]
+    value of a bp: ["1e-4 * problem.bp_years *", "1e-4 *"]
+    error: ["basis_points(reference, bounds.value)", "basis_points(bounds.value, reference)"]
+- module: certificate/bounds.py
+  tests: test_figures.py follow or spread or continuous_rules
+  figures:
+    value: ["value=(lower + upper) / 2", "value=lower"]
+    width: ['"width_bp": problem.basis_points(low, high)', '"width_bp": problem.basis_points(lower, upper)']
+    gap: ['upper + estimates.margin("gap")', 'upper - estimates.margin("gap")']
+    duality gap: ['estimates.in_bp(estimates.mean("gap")) if has_dual', 'estimates.in_bp(estimates.mean("gap")) / 2 if has_dual']
+    sampling error: ['"sampling_bp": estimates.in_bp(', '"sampling_bp": 0.5 * estimates.in_bp(']
+    standard error: ['estimates.means["upper"].stderr', 'estimates.means["upper"].stderr / 3']
+    continuous rules: ["    return loss, policy", "    return 2 * loss, policy"]
+- module: certificate/bounds.py
+  tests: test_dated.py learns and costs
+  figures:
+    gap by cause: ["max(part.mean, 0.0)", "2 * max(part.mean, 0.0)"]
+- module: certificate/bounds.py
+  tests: test_figures.py time_step
+  figures:
+    time-step error: ['"time_step_bp": estimates.in_bp(', '"time_step_bp": 0.5 * estimates.in_bp(']
+- module: certificate/estimates.py
+  tests: test_figures.py pareto
+  figures:
+    effective paths: ["1e9) ** 2)", "1e9) ** 3)"]
+    tail index: ["(top / top[-1]).log().mean()", "(top / top[-1]).log().median()"]
+- module: policies/functions.py
+  tests: test_figures.py mertons or todays
+  figures:
+    continuous trades: ["weights * self.problem.x0", "weights"]
+    spending now: ["float(trade.spending) / problem.dt", "float(trade.spending)"]
+- module: simulation/projection.py
+  tests: test_figures.py todays or turnover or projected or report_gives
+  figures:
+    turnover: ["(max(steps - 1, 1) * problem.dt)", "(steps * problem.dt)"]
+    cost: ["1e4 * float(later", "2e4 * float(later"]
+    first cost: ["problem.cost) * problem.first_wealth", "problem.cost)"]
+    percentiles: ["(0.05, 0.25,", "(0.1, 0.25,"]
+    spending a year: ["trade.spending / problem.dt", "trade.spending"]
+    binding share: ["(room < 1e-6)", "(room > 1e-6)"]
+- module: runs/audit.py
+  tests: test_api.py closed_form
+  figures:
+    loss: ["basis_points(own.value, solution.value)", "basis_points(solution.value, own.value)"]
+- module: runs/audit.py
+  tests: test_figures.py report_gives
+  figures:
+    interval: ["problem.basis_points(most, low)", "problem.basis_points(least, high)"]
+- module: simulation/ruin.py
+  tests: test_intervals.py living
+  figures:
+    chance: ["torch.from_numpy(alive)[:, None]", "1.0"]
+- module: runs/estimation.py
+  tests: test_predictive.py formula
+  figures:
+    cost of estimation: ["1e4 * max(", "2e4 * max("]
+- module: report/page.py
+  tests: test_figures.py pictures or report_gives
+  figures:
+    falls: ["np.maximum.accumulate(path)", "path.max()"]
+    causes: ["summary.number(part)", "summary.number(2 * part)"]
+- module: data/prices.py
+  tests: test_figures.py fits_notes
+  figures:
+    volatility: ["drift, np.sqrt(covariance.diagonal()), strict", "drift, covariance.diagonal(), strict"]
+    drift: ["(mean + covariance.diagonal() / 2)", "mean"]
+- module: data/regression.py
+  tests: test_figures.py regressions
+  figures:
+    errors: ["- 1 - len(self.precision))", "- 30)"]
+    R²: ["(1 - fit.residuals[:, :assets].var(0) / returns.var(0))", "(1 - fit.residuals[:, :assets].std(0) / returns.std(0))"]
+    R² out of sample: ["1 - errors[0] / errors[1]", "1 - errors[1] / errors[0]"]
+    persistence: ["fit.slopes[assets:].diagonal()", "fit.slopes[:assets].diagonal()"]
+    p-value: ["chdtrc(assets * before.shape[1],", "chdtrc(2,"]
+- module: data/riskless.py
+  tests: test_matching.py doubt
+  figures:
+    mean rate: ["mean = returns.mean() * periods", "mean = returns.mean()"]
+- module: data/life_tables/__init__.py
+  tests: test_life_tables.py expectancy
+  figures:
+    life expectancy: ["deaths[reached] / 2", "deaths[reached]"]
+- module: cli/experiments/summary.py
+  tests: test_figures.py sweeps_row
+  figures:
+    error in percent: ["100 * (value - exact)", "100 * (exact - value)"]
+    low end: ['"low": low', '"low": low - 1e-6']
+    seconds: ['sum(result["seconds"].values())', 'max(result["seconds"].values())']
+- module: cli/experiments/comparison.py
+  tests: test_figures.py papers
+  figures:
+    paper's error: ["error = min(", "error = max("]
+    orders: ["np.polyfit(x, y, 1)[0]", "np.polyfit(x, y, 1)[1]"]
