@@ -1,6 +1,6 @@
 """Exact values on dates for the two markets that have no `reference`: one stock, power utility, no costs or flows.
 
-Each is a backward induction on the log of the sure growth that is still to come, with the market's law written out again.
+Each is a backward induction on the log of the sure growth still to come, with the market's law written out again.
 """
 
 import numpy as np

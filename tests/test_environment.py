@@ -123,7 +123,7 @@ def test_importing_the_library_leaves_the_environment_alone():
 def test_the_command_line_pins_the_kernels(command, monkeypatch):
     calls = []
     monkeypatch.setattr("dualfolio.cli.pin_kernels", lambda: calls.append(True))
-    assert (command("horizon=0")[0], calls) == (2, [True])
+    assert (command("horizon=0")[0], calls) == (2, [True, True])
 
 
 def test_noise_is_always_aligned():

@@ -71,6 +71,7 @@ def test_an_asset_that_the_labels_leave_out_is_refused_unless_nothing_is_the_pla
 
 def test_matrices_go_by_the_labels_of_their_rows_and_columns():
     assert df.BlackScholes(0.02, [0.07, 0.06], shuffled(COVARIANCE), NAMES).describe() == MARKET.describe()
+    assert df.Correlated(shuffled(COVARIANCE)).matrix.equal(MARKET.volatility.matrix)
     links = shuffled([[1, 1 / 6], [1 / 6, 1]])
     np.testing.assert_allclose(
         df.BlackScholes(names=NAMES, volatility=backward([0.2, 0.3]), correlation=links).describe()["covariance"],
@@ -155,10 +156,12 @@ def test_a_policys_arguments_go_by_their_labels(stored):
         pd.DataFrame(held, rows, NAMES)[NAMES[::-1]],
     )
     np.testing.assert_array_equal(labelled, plain)
+    by_name = solution.weights(times, [1.0, 2.0], {"y": [-1.0, 2.0], "x": [1.0, 0.0]}, held)
+    np.testing.assert_array_equal(by_name, plain)
     one = solution.weights(0, 1.0, backward(states[0], FACTORS), {"A": 0.6})
     np.testing.assert_allclose(one, plain[0], atol=1e-6)
     with pytest.raises(df.InputError, match="same labels"):
-        solution.weights(pd.Series(times, rows), pd.Series([1.0, 2.0]))
+        solution.weights(pd.Series(times, rows), pd.Series([1.0, 2.0], ["first", "third"]))
 
 
 def test_an_audited_function_may_answer_with_labels():

@@ -120,6 +120,22 @@ SEVERAL = {
         {"sex": "female"},
         "male, female",
     ),
+    "centred headings": (
+        ",,Male,,,Female,\nage,qx,lx,ex,qx,lx,ex\n"
+        + body(pd.concat([t[["qx", "lx", "ex"]] for t in (MEN, WOMEN)], axis=1)),
+        {"sex": "female"},
+        r"2 life tables.*\(male, female\)",
+    ),
+    "sexes under measures": (
+        ",qx,,lx,\nage,Men,Women,Men,Women\n" + body(pd.concat([MEN.qx, WOMEN.qx, MEN.lx, WOMEN.lx], axis=1)),
+        {"sex": "female"},
+        r"2 life tables.*\(male, female\)",
+    ),
+    "one below another, from other ages": (
+        f"Men\n{MEN[60:].to_csv()}Women\n{WOMEN.to_csv()}",
+        {"sex": "female"},
+        "sex",
+    ),
     "side by side": (
         "Males,,,,,,,,Females\n"
         + pd.concat([MEN[USUAL].reset_index().assign(**{"": ""}), WOMEN[USUAL].reset_index()], axis=1).to_csv(

@@ -146,7 +146,7 @@ def test_an_archive_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch
 
 
 def wide(count):
-    return pd.DataFrame(np.full((5, count), 1.5), DATES[:5], [f"T{i}" for i in range(count)])
+    return pd.DataFrame(np.full((5, count), 101.2345), DATES[:5], [f"T{i}" for i in range(count)])
 
 
 @pytest.mark.parametrize("form", ["csv", "xlsx", "frame"])

@@ -20,6 +20,7 @@ def launch() -> int:
     sweep_id, refusals = uuid.uuid4().hex, list[Exception]()
 
     def train(config: DictConfig) -> None:
+        pin_kernels()  # A launcher may run this on another machine.
         with quick_import("torch"):
             from dualfolio.cli import job
 

@@ -69,7 +69,8 @@ def text_rows(text: str, is_key: IsKey) -> list[Row]:
     sample = "".join(re.findall(r"[^\r\n]+[\r\n]*", text[:2_000_000])[:100])
 
     def score(delimiter: str) -> tuple[int, bool]:
-        rows = split(sample, delimiter)
+        # A line that the wrong delimiter leaves whole may be longer than any cell can be.
+        rows = split(sample, delimiter) if delimiter in sample else []
         return keyed_rows(rows, is_key), sum(len(row.cells) > 1 for row in rows) > len(rows) / 2
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
@@ -77,6 +78,7 @@ def text_rows(text: str, is_key: IsKey) -> list[Row]:
     if not most:
         if undated := [delimiter for delimiter, (_, splits) in scores.items() if splits]:
             return split(text, undated[0])
+        refuse_wide_rows(spaced_rows(sample, is_key))
         return spaced_rows(text, is_key)
     delimiter = max((key for key in scores if scores[key][0] > 0.8 * most), key=lambda key: scores[key][1])
     refuse_wide_rows(split(sample, delimiter))

@@ -56,17 +56,14 @@ class Market(Part):
         super().__init__()
         self.names = checks.names("market.names", names)
         self.validated |= {"names": self.names, "assets": len(self.names)}
-        self.factor_names = (
-            list(factor_names)
-            or labels_of(initial_state)
-            or numbered("factor", count_of(np.ravel(checks.plain(initial_state))))
-        )
-        if labels.has_labels(initial_state):
-            initial_state = checks.vector("market: initial_state", initial_state, self.factor_names)
-        if labels.is_frame(mixing):
-            mixing = np.array(labels.in_order("market: mixing", labels.rows_of(mixing), self.factor_names))
+        factor_names = list(factor_names) or labels_of(initial_state) or []
+        if factor_names and labels.has_labels(initial_state):
+            initial_state = checks.vector("market: initial_state", initial_state, factor_names)
+        if factor_names and labels.is_frame(mixing):
+            mixing = np.array(labels.in_order("market: mixing", labels.rows_of(mixing), factor_names))
         self.initial_state = constant(as_tensor(initial_state).flatten()[None, None])
         self.assets, self.factors = len(self.names), self.initial_state.shape[-1]
+        self.factor_names = factor_names or numbered("factor", self.factors)
         self.mixing = constant(mixing if self.factors else torch.zeros(0, self.assets))
         if self.mixing.ndim != 2 or len(self.mixing) != self.factors or self.mixing.shape[1] < self.assets:
             raise InputError("market: mixing needs a row for each factor, and at least a column for each asset")

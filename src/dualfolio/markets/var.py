@@ -36,6 +36,18 @@ def grid(key: str, value: Any, rows: list[str], columns: list[str], diagonal: bo
     return np.diag(flat) if diagonal else np.tile(flat[:, None], len(columns))
 
 
+def find_names(
+    covariance: Any, assets: int, factors: int, for_assets: tuple, for_factors: tuple
+) -> tuple[list[str], list[str]]:
+    """The assets' and the factors' names: the first of each tuple that there is, or else the covariance's labels."""
+    stocks, predictors = (next((x for x in found if x is not None), None) for found in (for_assets, for_factors))
+    both = labels_of(covariance) or columns_of(covariance) or []
+    taken = [] if predictors is None else checks.names("market.factor_names", predictors)
+    stocks = choose_names("market.names", stocks, stock_names(assets), [x for x in both if x not in taken][:assets])
+    others = [name for name in both if name not in stocks]
+    return stocks, choose_names("market.factor_names", predictors, numbered("factor", factors), others)
+
+
 class VAR(Market):
     """Each period, x′ = intercept + slopes z + shock and z′ = factor_intercept + persistence z + shock.
 
@@ -59,15 +71,9 @@ class VAR(Market):
         factors, total = count_of(persistence, factor_intercept, start, factor_names), count_of(covariance)
         checks.integer("market.persistence's size", factors, high=checks.MAX_FACTORS)
         assets = count_of(intercept, names, [0] * max(total - factors, 1))
-        both = labels_of(covariance) or columns_of(covariance) or []
-        by_factor = *map(labels_of, (start, factor_intercept, persistence)), columns_of(slopes)
         by_asset = labels_of(intercept), labels_of(slopes) if checks.is_matrix(slopes) or assets > 1 else None
-        taken = checks.plain(factor_names) or next(filter(None, by_factor), [])
-        stocks = choose_names(
-            "market.names", names, stock_names(assets), *by_asset, [name for name in both if name not in taken][:assets]
-        )
-        others = [name for name in both if name not in stocks]
-        predictors = choose_names("market.factor_names", factor_names, numbered("factor", factors), *by_factor, others)
+        by_factor = *map(labels_of, (start, factor_intercept, persistence)), columns_of(slopes)
+        stocks, predictors = find_names(covariance, assets, factors, (names, *by_asset), (factor_names, *by_factor))
         periods = checks.positive("market.periods_per_year", periods_per_year, 1e4)
         shocks = checks.covariance("market.covariance", covariance, stocks + predictors)
         initial = self.read("start", start, predictors, -1e100, 1e100)
@@ -77,21 +83,11 @@ class VAR(Market):
         self.slopes = grid("market.slopes", slopes, stocks, predictors)
         self.factor_intercept = checks.vector("market.factor_intercept", factor_intercept, predictors)
         self.persistence = grid("market.persistence", persistence, predictors, predictors, diagonal=True)
-        keys = (
-            "periods_per_year",
-            "intercept",
-            "slopes",
-            "factor_intercept",
-            "persistence",
-            "covariance",
-            "factor_names",
-        )
-        self.validated |= {key: getattr(self, key) for key in keys}
-        self.slips += slips.percent_slips(
-            "market.covariance, over a year,", periods * shocks.diagonal()[:assets], slips.VARIANCE
-        )
-        first = periods * (self.intercept + self.slopes @ initial)
-        self.slips += slips.percent_slips("market.intercept with market.slopes, over a year,", first, slips.PREDICTED)
+        laws = "intercept", "slopes", "factor_intercept", "persistence", "covariance"
+        self.validated |= {key: getattr(self, key) for key in ("periods_per_year", "factor_names", *laws)}
+        variances, drifts = periods * shocks.diagonal()[:assets], periods * (self.intercept + self.slopes @ initial)
+        self.slips += slips.percent_slips("market.covariance, over a year,", variances, slips.VARIANCE)
+        self.slips += slips.percent_slips("market.intercept with market.slopes, over a year,", drifts, slips.PREDICTED)
         self.volatility = Correlated(periods * shocks[:assets, :assets])
         self.excess = constant(periods * (self.intercept + shocks.diagonal()[:assets] / 2))
         self.loadings, self.pull = constant(periods * self.slopes), constant(periods * self.factor_intercept)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dualfolio.support import checks, labels
 from dualfolio.support.parts import as_tensor, constant
 
 
@@ -44,6 +45,9 @@ class Correlated(nn.Module):
 
     def __init__(self, covariance: Any) -> None:
         super().__init__()
+        if labels.is_frame(covariance):  # Its rows go in the order of its columns.
+            names = list(map(str, covariance.columns))
+            covariance = checks.matrix("covariance", covariance, names, names)
         covariance = as_tensor(covariance)
         self.matrix = constant(torch.linalg.cholesky(covariance))
         self.inverse = constant(torch.linalg.inv(self.matrix))

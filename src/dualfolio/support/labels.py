@@ -89,23 +89,26 @@ def last_axis_in_order(key: str, value: Any, names: Sequence[str], default: floa
 
     Where there is only one name, a Series holds rows unless it has one name as its label, and is left as it is.
     """
-    if is_frame(value):
-        columns = in_order(key, list(value.items()), names, default)
-        if not columns:
-            return np.zeros((len(value), 0))
-        return np.column_stack([np.broadcast_to(column, len(value)) for column in columns])
     if not has_labels(value) or (is_series(value) and len(names) == 1 and not is_one_name(value)):
         return value
-    return in_order(key, entries(key, value), names, default)
+    columns = in_order(key, list(value.items()), names, default)
+    rows = np.zeros(len(value) if is_frame(value) else ())
+    try:
+        return np.stack(np.broadcast_arrays(rows, *(np.asarray(x, dtype=float) for x in columns)), -1)[..., 1:]
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must have numbers under its labels, and as many under each") from None
 
 
 def with_same_rows(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments, with every Series and DataFrame among them in the row order of the first."""
+    """The arguments, with every Series and DataFrame among them in the row order of the first.
+
+    Rows that are only counted go by position beside rows that have names.
+    """
     tables = {key: value for key, value in arguments.items() if hasattr(value, "iloc")}
     first = next(iter(tables), "")
     for key, table in tables.items():
         rows = tables[first].index
-        if table.index.equals(rows):
+        if table.index.equals(rows) or are_positions(list(rows)) != are_positions(list(table.index)):
             continue
         if not (table.index.is_unique and len(table) == len(rows) and table.index.isin(rows).all()):
             raise InputError(f"{first} and {key} must have the same labels for their rows")

@@ -42,6 +42,10 @@ class Section(NamedTuple):
     data: list[Row]
 
 
+def is_title(row: Row) -> bool:
+    return sum(cell != "" for cell in row.cells) == 1
+
+
 def counts_years(rows: list[Row], position: int) -> bool:
     """Whether a column's values, taken in order of size, rise by one year or by five, and its rows have an order."""
     cells = [row.at(position) for row in rows if is_number(row.at(position)) or ages_in(row.at(position))]
@@ -74,6 +78,9 @@ def sections(rows: list[Row], age: int, others: list[int]) -> list[Section]:
     def is_data(row: Row) -> bool:
         return bool(ages_in(row.at(age))) and any(row.at(position) != "" for position in others)
 
+    def ages_of(data: list[Row]) -> set[Ages | None]:
+        return {ages_in(row.at(age)) for row in data}
+
     def is_damaged(row: Row) -> bool:
         """Its age can't be read, as when a spreadsheet has taken 5-9 for a date. That leaves a hole."""
         numbers = [read_number(row.at(position), ".") or read_number(row.at(position), ",") for position in others]
@@ -84,24 +91,28 @@ def sections(rows: list[Row], age: int, others: list[int]) -> list[Section]:
     for has_ages, run in ((has_ages, list(run)) for has_ages, run in itertools.groupby(rows, is_data)):
         if not has_ages:
             between = [row for row in run if not is_damaged(row)]
-        elif found and ages_in(run[0].at(age)) not in {ages_in(row.at(age)) for row in found[-1].data}:
+        elif found and not ages_of(run) & ages_of(found[-1].data):
             found[-1].data.extend(run)
-        elif found and all(sum(cell != "" for cell in row.cells) == 1 for row in between):
-            headings = [row for row in found[-1].header if sum(cell != "" for cell in row.cells) > 1]
+        elif found and all(map(is_title, between)):
+            headings = [row for row in found[-1].header if not is_title(row)]
             found.append(Section(between + headings, run))
         else:
             found.append(Section(between, run))
     return found
 
 
+def names_sex(section: Section, position: int) -> bool:
+    headings = (words.words_of(as_text(row.at(position))) for row in section.header[-1:])
+    return any(map(words.SEX_HEADING.search, headings))
+
+
 def is_key(section: Section, position: int) -> bool:
     """Whether a column tells the tables of a long file apart, as one of years, sexes or countries does."""
     cells = [whole(row.at(position)) for row in section.data if row.at(position) != ""]
-    heading = words.words_of(as_text(section.header[-1].at(position))) if section.header else ""
     if not cells or len(set(cells)) > max(len(section.data) / 2, 1):
         return False
     is_text = np.mean([read_number(cell, ".") is None and read_number(cell, ",") is None for cell in cells]) > 0.5
-    return bool(is_text or words.SEX_HEADING.search(heading) or all(map(words.YEAR.fullmatch, cells)))
+    return bool(is_text or names_sex(section, position) or all(map(words.YEAR.fullmatch, cells)))
 
 
 def filled_down(rows: list[Row], position: int) -> list[str]:
@@ -139,19 +150,39 @@ def split_header(header: list[Row], block: list[int]) -> tuple[list[Row], list[s
     headings, titles = [], []
     for distance, row in enumerate(reversed(header)):
         texts = [as_text(row.at(position)) for position in block if row.at(position) != ""]
-        is_title = len(texts) < 2 and row.at(block[0]) != "" and (distance > 0 or len(block) > 2)
-        if is_title or distance >= HEADING_ROWS:
+        heads_all = len(texts) < 2 and row.at(block[0]) != "" and (distance > 0 or len(block) > 2)
+        if heads_all or distance >= HEADING_ROWS:
             titles += [" ".join(texts)] if texts else []
         else:
             headings.append(row)
     return headings, titles
 
 
+def runs_of(row: Row, columns: list[int]) -> list[list[int]]:
+    """The columns, cut wherever a heading in `row` comes round again, as in qx, lx, qx, lx."""
+    runs: list[list[int]] = [[]]
+    for position in columns:
+        if row.at(position) != "" and row.at(position) in map(row.at, runs[-1]):
+            runs.append([])
+        runs[-1].append(position)
+    return runs
+
+
 def headings_of(rows: list[Row], position: int, columns: list[int]) -> list[str]:
-    """A merged cell names only the first of its `columns`, so an upper row's text goes on to the right."""
-    left = [other for other in columns if other <= position]
-    found = [as_text(row.at(position)) for row in rows[:1]]
-    found += [next((as_text(row.at(p)) for p in reversed(left) if row.at(p) != ""), "") for row in rows[1:]]
+    """From the nearest of the `rows` up.
+
+    A heading over several `columns` stands above only one of them. That is the first, unless it is alone above a run.
+    """
+    if not rows:
+        return []
+    runs, found = runs_of(rows[0], columns), [as_text(rows[0].at(position))]
+    run = next(run for run in runs if position in run)
+    for row in rows[1:]:
+        above = [as_text(row.at(other)) for other in run if row.at(other) != ""]
+        if len(above) == 1 and (len(runs) > 1 or words.sex_in(above[0]) or words.year_in(above[0])):
+            found += above
+        else:
+            found += [as_text(row.at(other)) for other in columns if other <= position and row.at(other) != ""][-1:]
     return [text for text in found if text]
 
 
@@ -161,18 +192,11 @@ def block_series(rows: list[Row], age: int, block: list[int]) -> Iterator[Series
     for section in sections(rows, age, others):
         used = [p for p in block if any(row.at(p) != "" for row in (*section.header, *section.data))]
         heading_rows, titles = split_header(section.header, used)
-        titles += [
-            as_text(row.cells[0])
-            for row in section.header
-            if sum(c != "" for c in row.cells) == 1 and row.cells[0] != ""
-        ]
+        titles += [as_text(row.at(0)) for row in section.header if is_title(row) and row.at(0) != ""]
         keys = [position for position in others if is_key(section, position)]
         values = [p for p in others if p not in keys and any(is_number(row.at(p)) for row in section.data)]
-        names_sex = [
-            p for p in keys if words.SEX_HEADING.search(words.words_of(" ".join(headings_of(heading_rows[:1], p, [p]))))
-        ]
         for data, said in groups(section, age, keys):
-            sex = next((said[key] for key in names_sex if key in said), None)
+            sex = next((text for key, text in said.items() if names_sex(section, key)), None)
             for position in values:
                 entries = [Entry(row.line, ages, row.at(position)) for row in data if (ages := ages_in(row.at(age)))]
                 headings = [*headings_of(heading_rows, position, others), *filter(None, said.values())]

@@ -1,5 +1,6 @@
 """What a life table's labels say: an age, a sex, a year, a measure or a unit."""
 
+import functools
 import re
 from typing import Any, NamedTuple
 
@@ -57,6 +58,7 @@ class Ages(NamedTuple):
     is_open: bool = False
 
 
+@functools.lru_cache(10_000)
 def ages_in(cell: Any) -> Ages | None:
     text = " ".join(fold(as_text(cell)).split())
     if re.fullmatch(r"[\d.]+e\+?\d+", text) and (number := read_number(text, ".")) is not None:
