@@ -75,14 +75,12 @@ def text_rows(text: str, is_key: IsKey) -> list[Row]:
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
     most = max(count for count, _ in scores.values())
-    if not most:
-        if undated := [delimiter for delimiter, (_, splits) in scores.items() if splits]:
-            return split(text, undated[0])
-        refuse_wide_rows(spaced_rows(sample, is_key))
-        return spaced_rows(text, is_key)
-    delimiter = max((key for key in scores if scores[key][0] > 0.8 * most), key=lambda key: scores[key][1])
-    refuse_wide_rows(split(sample, delimiter))
-    return split(text, delimiter)
+    if most:
+        delimiter = max((key for key in scores if scores[key][0] > 0.8 * most), key=lambda key: scores[key][1])
+    else:
+        delimiter = next((key for key, (_, splits) in scores.items() if splits), "")
+    refuse_wide_rows(split(sample, delimiter) if delimiter else spaced_rows(sample, is_key))
+    return split(text, delimiter) if delimiter else spaced_rows(text, is_key)
 
 
 def refuse_size(size: int) -> None:
