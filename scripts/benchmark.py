@@ -25,11 +25,11 @@ from scipy.integrate import solve_ivp
 
 import dualfolio as df
 from dualfolio.certificate import certify
-from dualfolio.policies.functions import WeightFunction
+from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.myopic import Myopic
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Sampling, Settings
-from dualfolio.runs.trading import build_method
+from dualfolio.runs.engines import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 from dualfolio.support.environment import solver_environment
 

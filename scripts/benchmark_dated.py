@@ -10,8 +10,9 @@ import torch
 from measuring import WHOLE, against_import, row, seconds, table
 
 import dualfolio as df
-from dualfolio.policies.dated import execute
-from dualfolio.simulation.dated import DatedSimulator, DualPath, first_date, next_date
+from dualfolio.dated.dual import DualPath
+from dualfolio.dated.state import execute
+from dualfolio.dated.step import DatedSimulator, first_date, next_date
 from dualfolio.support.noise import Noise, Stream
 
 DATED = "constraint=simplex trading=dated utility=crra"

@@ -1,6 +1,6 @@
 # For scripts/break_figures.py. Each figure has the code that is right, and a wrong version of it.
 # `tests` is a file, and then an expression for pytest's -k.
-- module: report/performance.py
+- module: backtesting/performance.py
   tests: test_backtest.py follows or newey or promise or widest or crash
   figures:
     growth: ['"growth": growth,', '"growth": -growth,']
@@ -16,7 +16,7 @@
     widest gap: ["max(gap for", "min(gap for"]
     last row: ["len(ledger.dates) - 1]", "len(ledger.dates) - 2]"]
     fits: ['"fits": len(promised)', '"fits": len(promised) + 1']
-- module: runs/walk_forward.py
+- module: backtesting/walk_forward.py
   tests: test_backtest.py follows or promise or rivals or earns or crash
   figures:
     interest between trades: ["math.exp(plan.cash[later].sum())", "1.0"]
@@ -80,12 +80,12 @@
   figures:
     effective paths: ["1e9) ** 2)", "1e9) ** 3)"]
     tail index: ["(top / top[-1]).log().mean()", "(top / top[-1]).log().median()"]
-- module: policies/functions.py
+- module: policies/function.py
   tests: test_figures.py mertons or todays
   figures:
     continuous trades: ["weights * self.problem.x0", "weights"]
     spending now: ["float(trade.spending) / problem.dt", "float(trade.spending)"]
-- module: simulation/projection.py
+- module: policies/outlook.py
   tests: test_figures.py todays or turnover or projected or report_gives
   figures:
     turnover: ["(max(steps - 1, 1) * problem.dt)", "(steps * problem.dt)"]
@@ -102,7 +102,7 @@
   tests: test_figures.py report_gives
   figures:
     interval: ["problem.basis_points(most, low)", "problem.basis_points(least, high)"]
-- module: simulation/ruin.py
+- module: dated/advice/ruin.py
   tests: test_intervals.py living
   figures:
     chance: ["torch.from_numpy(alive)[:, None]", "1.0"]
@@ -115,12 +115,12 @@
   figures:
     falls: ["np.maximum.accumulate(path)", "path.max()"]
     causes: ["summary.number(part)", "summary.number(2 * part)"]
-- module: data/prices.py
+- module: fitting/prices.py
   tests: test_figures.py fits_notes
   figures:
     volatility: ["drift, np.sqrt(covariance.diagonal()), strict", "drift, covariance.diagonal(), strict"]
     drift: ["(mean + covariance.diagonal() / 2)", "mean"]
-- module: data/regression.py
+- module: fitting/regression.py
   tests: test_figures.py regressions
   figures:
     errors: ["- 1 - len(self.precision))", "- 30)"]
@@ -128,11 +128,11 @@
     R² out of sample: ["1 - errors[0] / errors[1]", "1 - errors[1] / errors[0]"]
     persistence: ["fit.slopes[assets:].diagonal()", "fit.slopes[:assets].diagonal()"]
     p-value: ["chdtrc(assets * before.shape[1],", "chdtrc(2,"]
-- module: data/riskless.py
+- module: fitting/riskless.py
   tests: test_matching.py doubt
   figures:
     mean rate: ["mean = returns.mean() * periods", "mean = returns.mean()"]
-- module: data/life_tables/__init__.py
+- module: reading/life_tables/__init__.py
   tests: test_life_tables.py expectancy
   figures:
     life expectancy: ["deaths[reached] / 2", "deaths[reached]"]

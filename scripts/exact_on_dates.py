@@ -5,7 +5,7 @@ Each is a backward induction on the log of the sure growth still to come, with t
 
 import numpy as np
 
-from dualfolio.problems.dated import DatedProblem
+from dualfolio.dated.problem import DatedProblem
 
 REACH = 8.0
 """In deviations of one shock."""

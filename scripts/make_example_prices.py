@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dualfolio.data.prices import EXAMPLE
+from dualfolio.fitting.prices import EXAMPLE
 
 NAMES = ["STOCKS", "BONDS", "GOLD", "PROPERTY"]
 DRIFTS, VOLATILITIES = np.array([0.085, 0.035, 0.045, 0.07]), np.array([0.17, 0.06, 0.15, 0.2])

@@ -4,7 +4,7 @@ from pathlib import Path
 import torch
 
 import dualfolio as df
-from dualfolio.problems.dated import DatedProblem
+from dualfolio.dated.problem import DatedProblem
 from dualfolio.problems.portfolio import Problem
 
 ROOT = Path(__file__).parents[1]

@@ -7,9 +7,9 @@ import yaml
 from helpers import ROOT
 
 from dualfolio.cli.job import instantiate
-from dualfolio.problems.posing import pose
 from dualfolio.problems.settings import Settings
-from dualfolio.runs.trading import build_method
+from dualfolio.runs.engines import build_method
+from dualfolio.runs.posing import pose
 
 NOT_THE_PROBLEM = {"method", "recipe", "experiment", "backtest", "__pycache__"}
 GROUPS = {

@@ -9,10 +9,10 @@ import dualfolio as df
 
 SOURCE = ROOT / "src" / "dualfolio"
 LAYERS = [
-    "errors support",
+    "errors validation support",
     "markets utilities constraints",
-    *("data", "problems", "policies", "simulation", "methods", "certificate", "references", "report", "runs"),
-    *("api", "cli"),
+    *("reading", "data fitting", "problems", "policies", "certificate continuous dated", "methods"),
+    *("references", "report", "runs", "backtesting", "api", "cli"),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 MODULES = [path for path in sorted(SOURCE.rglob("*.py")) if path != SOURCE / "__init__.py"]
@@ -38,7 +38,7 @@ def test_imports_point_one_way_and_only_the_command_line_knows_hydra():
             assert top != "dualfolio" or LEVEL[rest.partition(".")[0]] <= LEVEL[home(path)], (path, name)
 
 
-@pytest.mark.parametrize("package", ["methods", "certificate", "policies", "simulation"])
+@pytest.mark.parametrize("package", ["methods", "certificate", "policies", "continuous", "dated"])
 def test_solvers_never_name_a_market_utility_or_constraint(package):
     bases = (df.Market, df.Utility, df.Constraint)
     parts = [getattr(df, name) for name in df.__all__]
@@ -46,9 +46,9 @@ def test_solvers_never_name_a_market_utility_or_constraint(package):
         part.__name__ for part in parts if isinstance(part, type) and issubclass(part, bases) and part not in bases
     }
     assert "Heston" in names
-    for path in (SOURCE / package).glob("*.py"):
+    for path in (SOURCE / package).rglob("*.py"):
         # A user's strategy is valued as it is, in the widest set that its kind of trading allows.
-        widest = {"Unconstrained", "Simplex"} if path.name == "rules.py" else {"Unconstrained"}
+        widest = {"Unconstrained", "Simplex"} if path.name == "strategies.py" else {"Unconstrained"}
         assert not {name.rpartition(".")[2] for name in imports(path)} & (names - widest), path
         assert not re.search(
             r"isinstance\([\w.]*(market|utility|constraint)\b(?!\.volatility)", path.read_text("utf-8")

@@ -5,7 +5,7 @@ from helpers import QUICK, assert_certified, assert_learns, binding_market, prob
 import dualfolio as df
 from dualfolio.problems.settings import Settings
 from dualfolio.references import cash_value, exact_value
-from dualfolio.runs.trading import build_method
+from dualfolio.runs.engines import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 from dualfolio.support.environment import solver_environment
 

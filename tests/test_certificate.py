@@ -5,13 +5,14 @@ from helpers import binding_market, problem, tensor
 import dualfolio as df
 from dualfolio.certificate import certify
 from dualfolio.certificate.bounds import fit_on_pilot
-from dualfolio.certificate.sample import RunningMean, Sampler
+from dualfolio.certificate.sampler import RunningMean
+from dualfolio.continuous.sampler import Sampler
 from dualfolio.policies.base import Policy, RawControls
 from dualfolio.policies.myopic import Myopic
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.settings import Sampling, Settings
 from dualfolio.references import exact_value
-from dualfolio.runs.trading import build_method
+from dualfolio.runs.engines import build_method
 from dualfolio.support.noise import Noise, Stream
 
 FEW = Sampling(paths=2048, steps=16)

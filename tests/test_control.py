@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 
 import dualfolio as df
 from dualfolio.methods.bsde import Bsde
+from dualfolio.methods.schedule import TrainingSchedule
 from dualfolio.problems.settings import Settings
-from dualfolio.simulation.schedule import TrainingSchedule
 from dualfolio.support.noise import Noise, Stream, seeded
 
 RANDOM = np.random.default_rng(0)

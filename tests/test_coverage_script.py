@@ -8,9 +8,9 @@ from helpers import ROOT, dated
 from options import GROUPS
 
 import dualfolio as df
-from dualfolio.problems.posing import pose
 from dualfolio.references import exact_dated_value
-from dualfolio.runs.trading import trading_of
+from dualfolio.runs.engines import trading_of
+from dualfolio.runs.posing import pose
 
 
 @pytest.fixture

@@ -10,11 +10,12 @@ from options import random_policy
 
 import dualfolio as df
 from dualfolio.certificate import certify
-from dualfolio.certificate.dated import DatedSampler
-from dualfolio.policies.dated import execute
+from dualfolio.dated.dual import admissible_dual
+from dualfolio.dated.sampler import DatedSampler
+from dualfolio.dated.state import execute
+from dualfolio.dated.step import DatedSimulator, first_date, gross_returns
 from dualfolio.problems.settings import Sampling
 from dualfolio.references import exact_dated_value
-from dualfolio.simulation.dated import DatedSimulator, admissible_dual, first_date, gross_returns
 from dualfolio.support.noise import Noise, Stream
 
 

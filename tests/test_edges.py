@@ -80,7 +80,7 @@ def test_tolerance_trains_and_samples_until_it_is_met():
 
 @pytest.mark.slow
 def test_tolerance_adds_rounds_of_training_or_says_why_not(monkeypatch):
-    monkeypatch.setattr("dualfolio.simulation.schedule.MAX_ROUNDS", 2)
+    monkeypatch.setattr("dualfolio.methods.schedule.MAX_ROUNDS", 2)
     solution = df.solve(
         df.Heston(),
         tolerance_bp=0.01,

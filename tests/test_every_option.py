@@ -6,12 +6,12 @@ from options import DATED_FEATURES, GROUPS, every_setting, problem_for, random_p
 
 from dualfolio.certificate.bounds import fit_on_pilot
 from dualfolio.certificate.estimates import BoundEstimates
-from dualfolio.certificate.sample import paired
+from dualfolio.certificate.sampler import paired
+from dualfolio.continuous.paths import GridPolicy, PathSimulator
+from dualfolio.dated.problem import DatedProblem
+from dualfolio.dated.step import DatedSimulator, first_date
 from dualfolio.policies.scaling import scaler_of
-from dualfolio.problems.dated import DatedProblem
-from dualfolio.runs.trading import trading_of
-from dualfolio.simulation.continuous import GridPolicy, PathSimulator
-from dualfolio.simulation.dated import DatedSimulator, first_date
+from dualfolio.runs.engines import trading_of
 from dualfolio.support.noise import Noise, Stream
 
 STEPS, PATHS, PLAIN_PATHS = 4, 4096, 16_384

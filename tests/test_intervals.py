@@ -8,14 +8,15 @@ from options import random_policy
 
 import dualfolio as df
 from dualfolio.certificate import certify
-from dualfolio.certificate import dated as dated_certificate
-from dualfolio.certificate.dated import DatedSampler
+from dualfolio.continuous.variates import ControlVariates
+from dualfolio.dated import variates
+from dualfolio.dated.dual import admissible_dual
+from dualfolio.dated.law import ShockLaw
+from dualfolio.dated.sampler import DatedSampler
+from dualfolio.dated.step import first_date
 from dualfolio.policies.myopic import Myopic
-from dualfolio.policies.pricing import ShockLaw
 from dualfolio.problems.settings import Sampling
 from dualfolio.references import exact_dated_value
-from dualfolio.simulation.dated import admissible_dual, first_date
-from dualfolio.simulation.variates import ControlVariates
 
 BRIEF = {"iterations": 3, "certificate": {"paths": 512}}
 STOCK = df.BlackScholes(0.02, 0.06, 0.04)
@@ -56,7 +57,7 @@ def test_a_factor_without_noise_leaves_the_interval_right(market):
 
 
 def test_a_biased_variate_on_dates_fails_openly(monkeypatch):
-    monkeypatch.setattr(dated_certificate, "factor_directions", lambda market: market.mixing)
+    monkeypatch.setattr(variates, "factor_directions", lambda market: market.mixing)
     with pytest.raises(df.RunFailed, match="control variates move the value"):
         df.solve(Clock(), df.Crra(3), df.Simplex(), trading=df.Dated(4), iterations=12)
 

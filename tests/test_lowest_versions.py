@@ -21,7 +21,7 @@ from packaging.version import Version
 
 import dualfolio as df
 from dualfolio.cli import main
-from dualfolio.data.prices import EXAMPLE
+from dualfolio.fitting.prices import EXAMPLE
 
 for name, version in (word.split("==") for word in sys.argv[1:]):
     assert Version(metadata.version(name)).release[:2] == Version(version + ".0").release[:2], name

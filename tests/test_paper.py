@@ -8,10 +8,10 @@ from helpers import QUICK, assert_certified, problem, tensor
 
 import dualfolio as df
 from dualfolio.certificate import certify
-from dualfolio.policies.rules import Strategy
+from dualfolio.continuous.strategies import Strategy
 from dualfolio.problems.settings import Sampling, Settings
 from dualfolio.references import exact_value
-from dualfolio.runs.trading import build_method
+from dualfolio.runs.engines import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 from dualfolio.support.environment import solver_environment
 from dualfolio.support.noise import Noise, Stream

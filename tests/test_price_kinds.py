@@ -11,8 +11,8 @@ from babel.dates import format_date
 from helpers import ROOT
 
 import dualfolio as df
-from dualfolio.data.columns import read_columns
-from dualfolio.data.months import LANGUAGES
+from dualfolio.reading.months import LANGUAGES
+from dualfolio.reading.series.columns import read_columns
 
 
 def walk(frequency="B", start="2019-01-01", rows=60, names=("AAA", "BBB", "CCC"), seed=0):

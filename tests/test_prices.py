@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dualfolio as df
-from dualfolio.data.prices import EXAMPLE
+from dualfolio.fitting.prices import EXAMPLE
 
 CLEAN = pd.read_csv(EXAMPLE, index_col=0, parse_dates=True).iloc[:80, :3].set_axis(["ON", "NA", "0700"], axis=1)
 TEXT = CLEAN.to_csv(lineterminator="\n")

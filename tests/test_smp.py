@@ -3,10 +3,10 @@ import torch
 from helpers import QUICK, assert_certified, assert_learns, binding_market, problem
 
 import dualfolio as df
+from dualfolio.methods.brownian import BrownianData
+from dualfolio.methods.schedule import TrainingSchedule
 from dualfolio.problems.settings import Settings
 from dualfolio.references import exact_value
-from dualfolio.simulation.brownian import BrownianData
-from dualfolio.simulation.schedule import TrainingSchedule
 
 COLD = {"recipe": {"myopic_start": False}, "iterations": 250}
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import dualfolio as df
-from dualfolio.data import columns, history
-from dualfolio.data.cells import Row, refuse_wide_rows
-from dualfolio.data.rows import dated_rows
+from dualfolio.reading.cells import Row, refuse_wide_rows
+from dualfolio.reading.rows import dated_rows
+from dualfolio.reading.series import columns, history
 
 DATES = pd.date_range("2000-01-31", periods=120, freq="ME", name="date")
 RETURNS = pd.DataFrame(np.random.default_rng(0).normal(0.007, 0.04, (120, 2)), DATES, ["A", "B"])
@@ -136,7 +136,7 @@ def test_one_file_in_an_archive_is_read_and_several_are_listed(tmp_path):
 
 
 def test_an_archive_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("dualfolio.support.checks.MAX_FILE_BYTES", 10_000)
+    monkeypatch.setattr("dualfolio.validation.checks.MAX_FILE_BYTES", 10_000)
     (tmp_path / "large.gz").write_bytes(gzip.compress(b"0" * 10_001))
     with zipfile.ZipFile(tmp_path / "large.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("prices.csv", "0" * 10_001)

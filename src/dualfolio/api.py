@@ -4,16 +4,17 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from dualfolio.backtesting import walk_forward
+from dualfolio.backtesting.walk_forward import Backtest
 from dualfolio.constraints import Constraint, Simplex, Unconstrained
+from dualfolio.dated.features.income import Salary
+from dualfolio.dated.features.spending import Spending
 from dualfolio.markets import Market
-from dualfolio.problems.dated import Dated
-from dualfolio.problems.income import Salary
-from dualfolio.problems.posing import pose
 from dualfolio.problems.settings import Settings
-from dualfolio.problems.spending import Spending
-from dualfolio.runs import record, runner, walk_forward
+from dualfolio.problems.trading import Dated
+from dualfolio.runs import record, runner
+from dualfolio.runs.posing import pose
 from dualfolio.runs.solution import Solution
-from dualfolio.runs.walk_forward import Backtest
 from dualfolio.support import storage
 from dualfolio.support.signals import as_python_would
 from dualfolio.utilities import Power, Utility

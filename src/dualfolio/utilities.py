@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dualfolio.errors import InputError
-from dualfolio.support import checks
 from dualfolio.support.parts import Part, as_tensor
+from dualfolio.validation import checks
 
 LOG_WEALTH_RANGE = 150.0
 

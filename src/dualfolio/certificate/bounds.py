@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from dualfolio.certificate.estimates import BoundEstimates
-from dualfolio.certificate.sample import NESTED, Sampler
+from dualfolio.continuous.sampler import NESTED, Sampler
 from dualfolio.errors import RunFailed
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem

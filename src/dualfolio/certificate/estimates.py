@@ -7,7 +7,8 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
-from dualfolio.certificate.sample import RunningMean, Sampler, TerminalValues
+from dualfolio.certificate.sampler import RunningMean
+from dualfolio.continuous.sampler import Sampler, TerminalValues
 from dualfolio.errors import RunFailed
 from dualfolio.support.noise import Noise
 

@@ -16,15 +16,16 @@ from omegaconf import DictConfig, OmegaConf
 from dualfolio.cli import sweep
 from dualfolio.cli.keys import option_advice
 from dualfolio.errors import InputError, Interrupted, RunFailed, suggest
-from dualfolio.problems.dated import long_only
 from dualfolio.problems.portfolio import Problem
-from dualfolio.problems.posing import pose
 from dualfolio.problems.settings import Settings
+from dualfolio.problems.trading import long_only
 from dualfolio.report.summary import summary
 from dualfolio.runs import record
-from dualfolio.support import checks, storage
+from dualfolio.runs.posing import pose
+from dualfolio.support import storage
 from dualfolio.support.imports import quick_import
 from dualfolio.support.text import printable
+from dualfolio.validation import checks
 
 PROBLEM_KEYS = (*record.HOMES, *record.OPTIONAL, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
@@ -120,7 +121,7 @@ def solve(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any
 
     plan = None
     if resume or keys is not None:
-        from dualfolio.runs import walk_forward
+        from dualfolio.backtesting import walk_forward
 
         if resume and not problem.market.fit_source:
             plan = walk_forward.stored_plan(problem, resume, **keys or {})

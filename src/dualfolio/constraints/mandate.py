@@ -12,8 +12,8 @@ from dualfolio.constraints.base import Constraint
 from dualfolio.constraints.polytope import Polytope
 from dualfolio.constraints.simple import Box
 from dualfolio.errors import InputError, suggest
-from dualfolio.support import checks, labels, slips
 from dualfolio.support.parts import as_tensor
+from dualfolio.validation import checks, labels, slips
 
 GROUP_KEYS = ("name", "assets", "min", "max")
 

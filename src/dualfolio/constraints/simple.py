@@ -10,8 +10,8 @@ from torch import Tensor
 
 from dualfolio.constraints.base import Constraint
 from dualfolio.errors import InputError
-from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant, dot
+from dualfolio.validation import checks, slips
 
 
 class Box(Constraint):

@@ -8,19 +8,11 @@ import torch
 from torch import Tensor
 
 from dualfolio.errors import InputError
-from dualfolio.markets.base import (
-    Coefficients,
-    Market,
-    asset_names,
-    choose_names,
-    columns_of,
-    count_of,
-    labels_of,
-    stock_names,
-)
+from dualfolio.markets.base import Coefficients, Market
+from dualfolio.markets.names import asset_names, choose_names, columns_of, count_of, labels_of, stock_names
 from dualfolio.markets.volatility import Correlated, Diagonal
-from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant
+from dualfolio.validation import checks, slips
 
 DEFAULT_VARIANCE = 0.04
 MOST_WRITTEN_OUT = 100

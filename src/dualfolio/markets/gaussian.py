@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dualfolio.markets.base import Coefficients, Market, asset_names, choose_names, columns_of, labels_of, numbered
+from dualfolio.markets.base import Coefficients, Market
 from dualfolio.markets.deterministic import generator
+from dualfolio.markets.names import asset_names, choose_names, columns_of, labels_of, numbered
 from dualfolio.markets.volatility import Correlated
-from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant
+from dualfolio.validation import checks, slips
 
 
 class GaussianMarket(Market):

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dualfolio.markets.base import Coefficients, Market, asset_names
+from dualfolio.markets.base import Coefficients, Market
+from dualfolio.markets.names import asset_names
 from dualfolio.markets.volatility import Diagonal
-from dualfolio.support import slips
 from dualfolio.support.parts import constant
+from dualfolio.validation import slips
 
 VARIANCE_FLOOR = 1e-14
 """Keeps σ invertible where a variance reaches zero."""

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.markets.base import Coefficients, Market, asset_names
+from dualfolio.markets.base import Coefficients, Market
+from dualfolio.markets.names import asset_names
 from dualfolio.markets.volatility import Diagonal
-from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant, join
+from dualfolio.validation import checks, slips
 
 
 class PathDependent(Market):

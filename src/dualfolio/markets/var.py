@@ -8,19 +8,11 @@ import torch
 from torch import Tensor
 
 from dualfolio.errors import InputError
-from dualfolio.markets.base import (
-    Coefficients,
-    Market,
-    choose_names,
-    columns_of,
-    count_of,
-    labels_of,
-    numbered,
-    stock_names,
-)
+from dualfolio.markets.base import Coefficients, Market
+from dualfolio.markets.names import choose_names, columns_of, count_of, labels_of, numbered, stock_names
 from dualfolio.markets.volatility import Correlated
-from dualfolio.support import checks, slips
 from dualfolio.support.parts import constant
+from dualfolio.validation import checks, slips
 
 MOST_PERIODS = 100_000
 """Of the market's, between two trading dates. Their law is found one period at a time."""

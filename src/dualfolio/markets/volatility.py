@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dualfolio.support import checks, labels
 from dualfolio.support.parts import as_tensor, constant
+from dualfolio.validation import checks, labels
 
 
 @dataclass

@@ -11,11 +11,11 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from dualfolio.errors import InputError, RunFailed
+from dualfolio.methods.schedule import TrainingSchedule, default_steps
 from dualfolio.policies.base import Policy
 from dualfolio.policies.scaling import market_speed
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.simulation.schedule import TrainingSchedule, default_steps
 
 OPTIMISERS: dict[str, Any] = {
     "adam": partial(torch.optim.Adam, fused=True),

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dualfolio.continuous.controller import Controller, Paths
+from dualfolio.continuous.value_model import ValueModel
 from dualfolio.methods.base import Method, relative
-from dualfolio.methods.controller import Controller, Paths
-from dualfolio.methods.value_model import ValueModel
+from dualfolio.methods.schedule import TrainingSchedule
 from dualfolio.problems.control import ControlProblem
 from dualfolio.problems.settings import Settings
-from dualfolio.simulation.schedule import TrainingSchedule
-from dualfolio.support import checks
 from dualfolio.support.matrices import Recursion, apply, hamiltonian, paths_innermost, product, trace
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot, running_sum
+from dualfolio.validation import checks
 
 
 class LinearisedPaths(NamedTuple):

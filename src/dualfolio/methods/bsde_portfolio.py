@@ -5,15 +5,15 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from dualfolio.continuous.controller import Paths
+from dualfolio.continuous.portfolio_control import DualProblem, PortfolioControl, PrimalProblem
+from dualfolio.continuous.value_model import ValueModel
 from dualfolio.methods.base import schedule_for, tracking_optimiser
 from dualfolio.methods.bsde import Bsde
-from dualfolio.methods.controller import Paths
-from dualfolio.methods.value_model import ValueModel
+from dualfolio.methods.schedule import TrainingSchedule, cold_iterations
 from dualfolio.policies.base import DualControl, Policy, RawControls, StepState
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.simulation.portfolio_control import DualProblem, PortfolioControl, PrimalProblem
-from dualfolio.simulation.schedule import TrainingSchedule, cold_iterations
 from dualfolio.utilities import where_positive
 
 

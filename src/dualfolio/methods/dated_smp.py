@@ -14,16 +14,16 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from dualfolio.dated.features.costs.markup import premium_of
+from dualfolio.dated.marginal_value import Inputs
+from dualfolio.dated.policy import DatedSmpPolicy, compounded
+from dualfolio.dated.problem import DatedProblem
+from dualfolio.dated.state import DateState
+from dualfolio.dated.step import DatedSimulator, Period, first_date
 from dualfolio.errors import InputError
 from dualfolio.methods.base import Method, relative
-from dualfolio.policies.dated import DateState
-from dualfolio.policies.dated_smp import DatedSmpPolicy, compounded
-from dualfolio.policies.marginal_value import Inputs
-from dualfolio.policies.pricing import premium_of
-from dualfolio.problems.dated import DatedProblem
+from dualfolio.methods.schedule import TrainingSchedule
 from dualfolio.problems.settings import Settings
-from dualfolio.simulation.dated import DatedSimulator, Period, first_date
-from dualfolio.simulation.schedule import TrainingSchedule
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot
 

@@ -5,12 +5,12 @@ from torch import Tensor, nn
 
 from dualfolio.errors import InputError
 from dualfolio.methods.base import Method, relative, schedule_for
+from dualfolio.methods.schedule import cold_iterations
 from dualfolio.policies.base import Policy, RawControls, StepState
 from dualfolio.policies.networks import Network
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Recipe, Settings
-from dualfolio.simulation.schedule import cold_iterations
 from dualfolio.support.parts import as_tensor, dot, running_sum
 
 

@@ -1,12 +1,12 @@
 """What the baselines that learn only the weights have in common."""
 
+from dualfolio.continuous.controller import Controller
+from dualfolio.continuous.portfolio_control import PrimalProblem
 from dualfolio.methods.base import Method, schedule_for
-from dualfolio.methods.controller import Controller
+from dualfolio.methods.schedule import cold_iterations
 from dualfolio.policies.base import Policy, RawControls, StepState
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.simulation.portfolio_control import PrimalProblem
-from dualfolio.simulation.schedule import cold_iterations
 
 
 class PrimalPolicy(Policy):

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from dualfolio.continuous.smp_policy import HedgedPolicy, SmpPolicy
 from dualfolio.methods.base import Method, relative, schedule_for, tracking_optimiser
 from dualfolio.policies.base import Controls, StepState, admissible_controls
-from dualfolio.policies.smp import HedgedPolicy, SmpPolicy
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.support.noise import Noise, Stream

@@ -1,1 +1,1 @@
-"""What a policy is; the myopic portfolio that training starts from; networks and their inputs."""
+"""What both engines use: the myopic start, networks and their inputs, and a policy as a plain function."""

@@ -10,10 +10,10 @@ from dualfolio.constraints import Constraint, Unconstrained
 from dualfolio.errors import InputError
 from dualfolio.markets import Diagonal
 from dualfolio.problems.portfolio import time_grid
-from dualfolio.support import checks
 from dualfolio.support.matrices import apply, hamiltonian
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import Movable, as_tensor, constant
+from dualfolio.validation import checks
 
 MOST_DENSE_STATES = 8
 Stepper = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from dualfolio.constraints import Constraint
 from dualfolio.errors import InputError
 from dualfolio.markets import Market
-from dualfolio.support import checks
 from dualfolio.support.parts import FLOAT
-from dualfolio.support.slips import Slip
 from dualfolio.utilities import Utility
+from dualfolio.validation import checks
+from dualfolio.validation.slips import Slip
 
 
 def time_grid(horizon: float, steps: int, like: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from dualfolio.errors import InputError, suggest
-from dualfolio.support import checks
+from dualfolio.validation import checks
 
 METHODS = ("smp", "bsde_primal", "bsde_dual", "pvo", "hybrid", "pde")
 RECIPES = ("tuned", "paper")

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
+from dualfolio.dated.problem import DatedProblem
 from dualfolio.errors import InputError
 from dualfolio.markets import (
     VAR,
@@ -19,7 +20,6 @@ from dualfolio.markets import (
     SeasonalVolatility,
     Vasicek,
 )
-from dualfolio.problems.dated import DatedProblem
 from dualfolio.problems.portfolio import Problem
 from dualfolio.references import induction, merton, path_dependent, riccati, saver
 from dualfolio.references.status import NotConverged

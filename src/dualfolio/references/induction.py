@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
 
-from dualfolio.problems.dated import DatedProblem
+from dualfolio.dated.problem import DatedProblem
 
 MOST_WORK = 8e7
 REACH = 6.5

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from dualfolio.problems.dated import DatedProblem
+from dualfolio.dated.problem import DatedProblem
 from dualfolio.references.induction import certain
 from dualfolio.references.status import NotConverged
 

@@ -9,10 +9,10 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from dualfolio.policies.functions import WeightFunction
+from dualfolio.policies.function import WeightFunction
+from dualfolio.policies.outlook import WealthProjection
 from dualfolio.report import figures, summary
 from dualfolio.report.policy_figures import Panel, fan_panels, policy_panels
-from dualfolio.simulation.projection import WealthProjection
 from dualfolio.support import storage
 
 CAUSES = {

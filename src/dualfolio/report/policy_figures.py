@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from dualfolio.policies.functions import WeightFunction
+from dualfolio.policies.function import WeightFunction
+from dualfolio.policies.outlook import WealthProjection
 from dualfolio.report.figures import fan_picture, lines_picture, picture
-from dualfolio.simulation.projection import WealthProjection
 from dualfolio.support.text import printable
 
 Panel = tuple[str, str, bytes]

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from dualfolio.certificate import certify
-from dualfolio.policies.rules import keeps_to
+from dualfolio.policies.strategies import keeps_to
 from dualfolio.problems.settings import Sampling
 from dualfolio.references import has_infinite_loss
+from dualfolio.runs.engines import trading_of
 from dualfolio.runs.solution import Solution
-from dualfolio.runs.trading import trading_of
-from dualfolio.support import checks
 from dualfolio.support.environment import solver_environment
 from dualfolio.support.parts import as_tensor
+from dualfolio.validation import checks
 
 
 @dataclass(frozen=True)

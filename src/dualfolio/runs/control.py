@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from dualfolio.certificate.sample import RunningMean, paired
+from dualfolio.certificate.sampler import RunningMean, paired
 from dualfolio.methods.bsde import Bsde
+from dualfolio.methods.schedule import TrainingSchedule, cold_iterations, default_steps
 from dualfolio.problems.control import ControlProblem
 from dualfolio.problems.portfolio import time_grid
 from dualfolio.problems.settings import Settings
 from dualfolio.runs.training import TrainingMonitor, train
-from dualfolio.simulation.schedule import TrainingSchedule, cold_iterations, default_steps
 from dualfolio.support.environment import solver_environment
 from dualfolio.support.noise import Noise, Stream, seeded
 from dualfolio.support.parts import as_tensor

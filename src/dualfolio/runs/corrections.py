@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from dualfolio.problems.dated import FORMAT_2_LOG_WEIGHT, DatedProblem
+from dualfolio.dated.problem import FORMAT_2_LOG_WEIGHT, DatedProblem
 from dualfolio.problems.portfolio import Problem
 
 

@@ -25,7 +25,7 @@ def estimation_bp(problem: Problem, scaler: StateScaler, steps: int, seed: int) 
     fitted = problem.posed_market
     if not (fitted.fit_summary and "choices" in fitted.fit_summary):
         return None
-    from dualfolio.data.predictive import refit, simulated_source  # Other markets needn't wait for pandas.
+    from dualfolio.fitting.predictive import refit, simulated_source  # Other markets needn't wait for pandas.
 
     sample, random = scaler.sample(steps), Noise(seed, Stream.REFIT).generator
     state = sample.state[::2, :32] if fitted.factors else sample.state[:1]

@@ -9,15 +9,15 @@ from typing import Any
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from dualfolio.certificate.bounds import extra_gap, quick_estimates
-from dualfolio.certificate.sample import NESTED
+from dualfolio.continuous.sampler import NESTED
 from dualfolio.errors import RunFailed
-from dualfolio.policies.functions import WeightFunction
+from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.settings import Sampling
 from dualfolio.runs import record
 from dualfolio.runs.audit import appraise
+from dualfolio.runs.engines import trading_of
 from dualfolio.runs.solution import Solution
-from dualfolio.runs.trading import trading_of
 from dualfolio.support import storage
 from dualfolio.support.descriptions import flatten
 from dualfolio.support.storage import FORMAT

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 
 from dualfolio import constraints, markets, utilities
+from dualfolio.dated import problem as dated
+from dualfolio.dated.features import income, spending
 from dualfolio.errors import InputError
-from dualfolio.problems import dated, income, spending
 from dualfolio.problems.portfolio import Problem, time_grid
-from dualfolio.problems.posing import assemble
 from dualfolio.problems.settings import Settings
+from dualfolio.runs.posing import assemble
 from dualfolio.support import storage
 from dualfolio.support.descriptions import differences
 from dualfolio.support.parts import Part

@@ -15,9 +15,9 @@ from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.runs import corrections, outputs, record
+from dualfolio.runs.engines import build_method, trading_of
 from dualfolio.runs.estimation import estimation_bp
 from dualfolio.runs.solution import Solution
-from dualfolio.runs.trading import build_method, trading_of
 from dualfolio.runs.training import TrainingMonitor, check_hardware, tensorboard_logger, train
 from dualfolio.support import storage
 from dualfolio.support.environment import solver_environment

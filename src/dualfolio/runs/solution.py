@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from dualfolio.policies.functions import WeightFunction
+from dualfolio.policies.export import export_policy
+from dualfolio.policies.function import WeightFunction
+from dualfolio.policies.outlook import WealthProjection
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.runs.export import export_policy
-from dualfolio.runs.trading import trading_of
-from dualfolio.simulation.projection import WealthProjection
+from dualfolio.runs.engines import trading_of
 from dualfolio.support import storage
 
 LATER_FIELDS = {"unit": "return a year", **dict.fromkeys(("trades", "spending", "gap_parts_bp", "estimation_bp"))}

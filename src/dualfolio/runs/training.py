@@ -22,11 +22,11 @@ from tqdm import tqdm
 from dualfolio.certificate import estimate_value_and_gap
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.methods.base import Method
+from dualfolio.methods.brownian import BrownianData
+from dualfolio.methods.schedule import CHECKPOINTS_PER_ROUND
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Hardware
-from dualfolio.runs.trading import trading_of
-from dualfolio.simulation.brownian import BrownianData
-from dualfolio.simulation.schedule import CHECKPOINTS_PER_ROUND
+from dualfolio.runs.engines import trading_of
 from dualfolio.support import storage
 from dualfolio.support.signals import PutOff, catch_signals, host_handler, on_signal
 

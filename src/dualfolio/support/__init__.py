@@ -1,1 +1,1 @@
-"""What every layer uses: input checks, seeded noise, small tensor algebra, atomic files and signals."""
+"""What every layer uses: seeded noise, small tensor algebra, atomic files and signals."""

@@ -9,9 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from dualfolio.support import labels
-from dualfolio.support.checks import plain
-from dualfolio.support.slips import Slip
+from dualfolio.validation import labels
+from dualfolio.validation.checks import plain
+from dualfolio.validation.slips import Slip
 
 FLOAT = torch.float64
 UNNAMED = ("self", "args", "kwargs")

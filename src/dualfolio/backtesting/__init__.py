@@ -1,0 +1,1 @@
+"""A policy on the data's own returns."""

@@ -1,0 +1,82 @@
+"""What a back-test's strategies achieved, and how much of the difference could be luck."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from dualfolio.dated.problem import DatedProblem
+
+STRATEGIES = ("policy", "myopic", "equal")
+
+
+class Ledger(NamedTuple):
+    """What the strategies did. The last axis of each array of money is theirs."""
+
+    dates: list[str]
+    """Of every row of the data, from the first trade to the end."""
+    years: np.ndarray
+    """Since the first trade: (rows,)."""
+    wealth: np.ndarray
+    """On each row, before any trade: (rows, strategies)."""
+    trading_rows: list[int]
+    costs: np.ndarray
+    traded: np.ndarray
+    """The costs paid and the money moved: (trading rows, strategies)."""
+
+
+def standard_error(series: np.ndarray, lags: int) -> float:
+    """Of the mean, by Newey and West's estimate, since a policy that times the market has runs of luck."""
+    centred = series - series.mean()
+    variance = sum(
+        (1 - lag / (lags + 1)) * (2 if lag else 1) * centred[lag:] @ centred[: len(centred) - lag]
+        for lag in range(lags + 1)
+    )
+    return math.sqrt(max(variance, 0)) / len(series)
+
+
+def sure_returns(problem: DatedProblem, returns: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """The certainty equivalent of one `period`'s gross return on x0, as a rate a year, and each return's part in it."""
+    utility = problem.utility
+    utilities = utility.value(torch.tensor(problem.x0 * returns)).numpy()
+    sure = np.array([utility.certainty_equivalent(float(mean)) for mean in utilities.mean(0)])
+    slopes = np.array([level * utility.at(level)[1] for level in sure])
+    return np.log(sure / problem.x0) / period, utilities / (slopes * period)
+
+
+def performance(problem: DatedProblem, ledger: Ledger, promised: list[list[float]]) -> dict[str, Any]:
+    """`promised` has a sure return and a gap for each fit. Periods may differ in length, as the last one often does."""
+    marks = [*ledger.trading_rows, len(ledger.dates) - 1]
+    wealth, lengths, years = ledger.wealth[marks], np.diff(ledger.years[marks])[:, None], ledger.years[-1]
+    returns, mean_length = wealth[1:] / wealth[:-1], float(lengths.mean())
+    logs, lags = np.log(returns), min(round(len(returns) ** (1 / 3)), len(returns) - 1)
+    growth = logs.sum(0) / years
+    surprises = logs - growth * lengths
+    sure, influence = sure_returns(problem, returns, mean_length)
+    figures = {
+        "growth": growth,
+        "volatility": np.sqrt((surprises**2).sum(0) / ((len(returns) - 1) * mean_length)),
+        "drawdown": 1 - (ledger.wealth / np.maximum.accumulate(ledger.wealth)).min(0),
+        "turnover": (ledger.traded / wealth[:-1])[1:].sum(0) / lengths[:-1].sum(),
+        "cost_bp": 1e4 * (ledger.costs / wealth[:-1]).sum(0) / years,
+        "sure_return": sure,
+    }
+    strategies = {
+        name: {
+            **{key: float(figure[i]) for key, figure in figures.items()},
+            "growth_error": standard_error((surprises[:, 0] - surprises[:, i]) / mean_length, lags),
+            "sure_return_error": standard_error(influence[:, 0] - influence[:, i], lags),
+            "wealth": wealth[:, i].tolist(),
+            "row_wealth": ledger.wealth[:, i].tolist(),
+        }
+        for i, name in enumerate(STRATEGIES)
+    }
+    return {
+        "dates": [ledger.dates[mark] for mark in marks],
+        "row_dates": ledger.dates,
+        "fits": len(promised),
+        "promised_return": float(np.mean([sure for sure, _ in promised])),
+        "widest_gap_bp": max(gap for _, gap in promised),
+        "strategies": strategies,
+    }

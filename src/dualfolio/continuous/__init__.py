@@ -1,0 +1,1 @@
+"""The engine for continuous trading, which is the paper's: its policies, paths, control variates and sampler."""

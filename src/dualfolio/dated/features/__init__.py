@@ -1,0 +1,1 @@
+"""What a problem on dates may have."""

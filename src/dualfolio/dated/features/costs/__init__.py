@@ -1,0 +1,1 @@
+"""Proportional costs of trading."""

@@ -1,0 +1,181 @@
+"""Black–Scholes, fitted to a file of prices."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dualfolio.errors import InputError
+from dualfolio.fitting.panel import Panel
+from dualfolio.fitting.regression import pull_to_common
+from dualfolio.markets import BlackScholes, Market
+from dualfolio.reading.rows import opened
+from dualfolio.reading.series.history import History, Options, read_assets, to_history
+from dualfolio.support.text import printable
+from dualfolio.validation import checks
+
+DATA = Path(__file__).parents[1] / "data"
+EXAMPLE = DATA / "synthetic_prices.csv"
+SHRINKAGE_ADVICE = "Use more dates or fewer columns, or set market.shrinkage=auto (or a number from 0 to 1)."
+GROWTH_POINTS = 400
+Fitted = TypeVar("Fitted", bound=Market)
+
+
+def share_or_auto(key: str, value: Any) -> float | str:
+    return value if value == "auto" else checks.number(key, value or 0, 0, 1)
+
+
+def read_rate(rate: Any, notes: list[str]) -> float:
+    rate = checks.number("market.rate", rate)
+    doubt = (
+        f"market.rate={rate:g} is {rate:.0%} a year. It is a fraction: for {rate:g} percent, set "
+        f"market.rate={rate / 100:g}."
+    )
+    if abs(rate) >= 1:
+        raise InputError(doubt)
+    notes += [doubt] if rate > 0.2 or rate < -0.05 else []
+    return rate
+
+
+def fit_covariance(shocks: np.ndarray, names: list[str], shrinkage: float | str, notes: list[str]) -> np.ndarray:
+    """The sample covariance of `shocks` (dates, assets), whose mean is zero, with its correlations shrunk if asked."""
+    count, assets = shocks.shape
+    deviations = np.sqrt((shocks**2).sum(0) / (count - 1))
+    if deviations.min() < 1e-9:
+        raise InputError(
+            f"column {names[deviations.argmin()]!r} has no risk. Cash is market.rate: leave it out of market.columns."
+        )
+    scores = shocks / deviations
+    correlation = scores.T @ scores / (count - 1)
+    apart = correlation - np.eye(assets)
+    if shrinkage == "auto":  # The sampling variance of the correlations over their sum of squares.
+        variance = ((scores**2).T @ scores**2 / count - (scores.T @ scores / count) ** 2) * count**2 / (count - 1) ** 3
+        shrinkage = float(np.clip((variance.sum() - variance.trace()) / max((apart**2).sum(), 1e-300), 1e-3, 1))
+    if shrinkage:
+        correlation -= float(shrinkage) * apart
+        notes.append(f"Correlations were shrunk toward zero by {shrinkage:.1%}.")
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    parts = np.linalg.norm(eigenvectors[:, eigenvalues <= max(eigenvalues[0], 1e-3)], axis=1)
+    linked = " and ".join(repr(name) for name, part in zip(names, parts, strict=True) if part > 0.03 * parts.max())
+    alike = f"a mix of {linked} has almost no risk, as with an index and its members, or one asset given twice"
+    if eigenvalues[0] < 1e-7:
+        cause = f"{count} returns are too few rows for {assets} assets" if count <= assets else alike
+        raise InputError(f"the covariance is singular, or nearly: {cause}. {SHRINKAGE_ADVICE}")
+    if not shrinkage and count < max(30, 5 * assets):
+        notes.append(f"{count} returns are too few rows to fit {assets} asset(s) well. {SHRINKAGE_ADVICE}")
+    if not shrinkage and eigenvalues[0] < 1e-3 and count > 1.5 * assets:
+        notes.append(f"The covariance is nearly singular: {alike}. {SHRINKAGE_ADVICE}")
+    return correlation * np.outer(deviations, deviations)
+
+
+def fit_moments(history: History, shrinkage: float | str, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The annual drifts and covariance. A return over k periods has k times the mean and the variance of one."""
+    logs, lengths = history.logs.to_numpy(), history.lengths[:, None]
+    mean = logs.sum(0) / lengths.sum()
+    weights = np.where(
+        lengths > 5, 1 / lengths, 1.0
+    )  # Each day counts alike, but one long hole mustn't outweigh the rest.
+    shocks = (logs - mean * lengths) * np.sqrt(weights / (weights * lengths).mean())
+    covariance = fit_covariance(shocks, list(history.logs), shrinkage, notes)
+    return history.periods * (mean + covariance.diagonal() / 2), history.periods * covariance
+
+
+def growth_of(history: History) -> dict[str, Any]:
+    """Each asset's log growth on some of the dates, for the report."""
+    growth = history.logs.cumsum()
+    points = max(30, min(GROWTH_POINTS, 40_000 // growth.shape[1]))
+    growth = growth.iloc[np.unique(np.linspace(0, len(growth) - 1, points).round().astype(int))]
+    return {"dates": [date.isoformat() for date in growth.index], "logs": growth.to_numpy().round(4).tolist()}
+
+
+def describe_fit(names: list[str], drift: np.ndarray, covariance: np.ndarray, periods: float) -> list[str]:
+    width, fitted = max(map(len, names)), list(zip(names, drift, np.sqrt(covariance.diagonal()), strict=True))
+    odd = [name for name, mean, volatility in fitted if volatility > 2 or abs(mean) > 2 + volatility]
+    doubt = (
+        f"The fit of {', '.join(odd)} is absurd for an asset. Check market.returns, market.periods_per_year and "
+        "market.columns."
+    )
+    return [
+        *([doubt] if odd else []),
+        f"Fitted annual drift and volatility, at {periods:g} periods a year:"
+        + "".join(f"\n  {name:{width}}  {mean:8.2%}  {volatility:7.2%}" for name, mean, volatility in fitted),
+        "The interval holds for this fitted model, not for the future: drifts fitted to history are very uncertain.",
+    ]
+
+
+@dataclass
+class Source:
+    """The data behind a fitted market, and how it was fitted, so that a back-test can fit a part of it again."""
+
+    panel: Panel
+    rate: float
+    shrinkage: float | str
+    drift_shrinkage: float | str
+    slope_shrinkage: float | str = 0.0
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "panel"}
+
+    def shrink_drifts(self, drift: np.ndarray, covariance: np.ndarray, years: float, notes: list[str]) -> np.ndarray:
+        if not self.drift_shrinkage:
+            return drift
+        drift, share = pull_to_common(drift, covariance, years, self.drift_shrinkage)
+        notes.append(f"Drifts were pulled {share:.0%} of the way to their average.")
+        return drift
+
+
+def black_scholes_of(source: Source, notes: list[str]) -> BlackScholes:
+    history = source.panel.history()
+    drift, covariance = fit_moments(history, source.shrinkage, notes)
+    if np.abs(drift).max() > 100:
+        absurd = describe_fit(list(history.logs), drift, covariance, history.periods)[0]
+        raise InputError(" ".join([absurd, *(note for note in notes if note.startswith("Check"))]))
+    drift = source.shrink_drifts(drift, covariance, history.lengths.sum() / history.periods, notes)
+    market = BlackScholes(source.rate, drift, covariance, list(history.logs))
+    market.notes = [*notes, *describe_fit(market.names, drift, covariance, history.periods)]
+    market.fit_summary = {"rows": round(history.lengths.sum()), "periods": history.periods, "choices": source.choices}
+    return market
+
+
+def with_source(market: Fitted, source: Source, check: bool) -> Fitted:
+    market.fit_source, market.fit_summary = (
+        source,
+        {**(market.fit_summary or {}), "growth": growth_of(source.panel.history())},
+    )
+    if checks.flag("market.check", check):
+        print(printable("\n".join(market.notes)))
+    return market
+
+
+def fit_prices(
+    path: Any = None,
+    rate: float = 0.02,
+    columns: Any = None,
+    start: Any = None,
+    end: Any = None,
+    periods_per_year: float | None = None,
+    shrinkage: float | str | None = None,
+    returns: str | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    table: int | None = None,
+    field: str | None = None,
+    check: bool = False,
+    drift_shrinkage: float | str = 0,
+) -> BlackScholes:
+    """The market fitted to a file or a DataFrame, or to the synthetic example if `path` is None.
+
+    Its `notes` say which dates were used, what was left out, and what was fitted. `check` prints them.
+    """
+    options = Options(columns, start, end, periods_per_year, returns, day_first, decimal, sheet, table, field)
+    notes = ["These prices are synthetic. Set market.path to use your own."] if path is None else []
+    rate, shrinkage = read_rate(rate, notes), share_or_auto("market.shrinkage", shrinkage)
+    drift_shrinkage = share_or_auto("market.drift_shrinkage", drift_shrinkage)
+    with opened("market.path", EXAMPLE if path is None else path) as file:
+        source = Source(
+            Panel.of(to_history(read_assets(file, options, notes), options, notes)), rate, shrinkage, drift_shrinkage
+        )
+        return with_source(black_scholes_of(source, notes), source, check)

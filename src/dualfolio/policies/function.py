@@ -1,0 +1,97 @@
+"""A policy as a function of rows of plain numbers, in the market's natural units. This is what is exported."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dualfolio.errors import InputError
+from dualfolio.policies.base import StepState, portfolio
+from dualfolio.problems.portfolio import Problem
+from dualfolio.support.parts import as_tensor
+from dualfolio.validation import labels
+
+
+class WeightFunction(nn.Module):
+    """Weights (rows, assets) from t (rows,), wealth (rows,) and state (rows, factors), all float64."""
+
+    inputs: tuple[str, ...] = ("t", "wealth", "state")
+    outputs: tuple[str, ...] = ("weights",)
+
+    def __init__(self, problem: Problem, policy: nn.Module) -> None:
+        super().__init__()
+        self.problem, self.policy = problem, policy
+
+    def forward(self, t: Tensor, wealth: Tensor, state: Tensor) -> Any:
+        step_state = StepState.of(self.problem, t[:, None, None], 0.0, wealth[:, None, None], state[:, None])
+        return portfolio(self.problem, self.policy(step_state))[:, 0] + 0 * t[:, None]
+
+    def optional(self, t: Tensor, holdings: Any, income: Any) -> dict[str, Tensor]:
+        """The further inputs, each with a last axis of its own."""
+        if income is not None:
+            raise InputError("income applies only to a solution with income=salary")
+        return {}
+
+    def by_label(self, t: Any, wealth: Any, state: Any, holdings: Any, income: Any) -> list[Any]:
+        """The arguments, with labelled factors and assets in the market's order, and labelled rows in one order."""
+        market = self.problem.market
+        given = {"t": t, "wealth": wealth, "state": state, "holdings": holdings, "income": income}
+        axes = {"state": (market.factor_names, None), "holdings": (market.names, 0.0)}
+        for key, (names, default) in axes.items():
+            if not labels.is_frame(given[key]):
+                given[key] = labels.last_axis_in_order(key, given[key], names, default)
+        given = labels.with_same_rows(given)
+        for key, (names, default) in axes.items():
+            given[key] = labels.last_axis_in_order(key, given[key], names, default)
+        return list(given.values())
+
+    def columns(
+        self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, income: Any = None
+    ) -> tuple[torch.Size, list[Tensor]]:
+        """The shape that the arguments broadcast to, and each of `inputs` as rows. They default to the start."""
+        problem, factors = self.problem, self.problem.market.factors
+        t, wealth, state, holdings, income = self.by_label(t, wealth, state, holdings, income)
+        try:
+            t, wealth = as_tensor(t), as_tensor(problem.first_wealth if wealth is None else wealth)
+            state = problem.market.initial_state[0, 0] if state is None else as_tensor(state)
+            if not ((t >= 0) & (t <= problem.posed_horizon * (1 + 1e-12))).all():
+                raise InputError(f"t must be between 0 and the horizon, {problem.posed_horizon:g} years")
+            if factors == 1 and (state.ndim == 0 or state.shape[-1] != 1):
+                state = state[..., None]
+            given = {
+                "t": t[..., None],
+                "wealth": wealth[..., None],
+                "state": state,
+                **self.optional(t, holdings, income),
+            }
+            shape = torch.broadcast_shapes(*(value.shape[:-1] for value in given.values()))
+        except InputError:
+            raise
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"t, wealth and state must be numbers or arrays that broadcast: {error}") from None
+        if state.ndim == 0 or state.shape[-1] != factors or not state.isfinite().all():
+            raise InputError(
+                f"state must hold {factors} finite numbers on its last axis: {problem.market.factor_names}"
+            )
+        if not ((wealth > 0) & wealth.isfinite()).all():
+            raise InputError("wealth must be positive")
+        rows = {key: given[key].expand(*shape, -1).reshape(shape.numel(), given[key].shape[-1]) for key in self.inputs}
+        return shape, [value if key in ("state", "holdings") else value[:, 0] for key, value in rows.items()]
+
+    @torch.no_grad()
+    def evaluate(self, output: str, *arguments: Any, **named: Any) -> np.ndarray:
+        if output not in self.outputs:
+            raise InputError("Only a solution with spending=optimal has a spending rule")
+        shape, columns = self.columns(*arguments, **named)
+        pieces = [self(*piece) for piece in zip(*(column.split(4096) for column in columns), strict=True)]
+        rows = torch.cat([piece[self.outputs.index(output)] if len(self.outputs) > 1 else piece for piece in pieces])
+        return rows.view(shape + rows.shape[1:]).numpy()
+
+    def weights(self, *arguments: Any, **named: Any) -> np.ndarray:
+        return self.evaluate("weights", *arguments, **named)
+
+    def advice(self) -> dict[str, Any]:
+        """The result's fields on what to do now."""
+        weights = self.weights()
+        return {"weights": weights.tolist(), "trades": (weights * self.problem.x0).tolist(), "spending": None}

@@ -1,0 +1,36 @@
+"""From a user's parts to a problem, refusing what can't have been meant or can't be afforded."""
+
+from typing import Any
+
+from dualfolio.dated.features.income import Salary
+from dualfolio.dated.features.spending import Spending
+from dualfolio.dated.problem import DatedProblem
+from dualfolio.errors import InputError
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.trading import Dated
+from dualfolio.validation import checks
+
+
+def assemble(
+    trading: Dated | None = None, income: Salary | None = None, spending: Spending | None = None, **parts: Any
+) -> Problem:
+    """The problem for these parts. Without `trading`, it is continuous. A stored run is opened by this alone."""
+    if trading is not None:
+        return DatedProblem(**parts, trading=trading, income=income, spending=spending)
+    if income is not None or spending is not None:
+        raise InputError(f"{'spending' if income is None else 'income'} needs trading=dated")
+    return Problem(**parts)
+
+
+def pose(*optional: Any, **parts: Any) -> Problem:
+    """As `assemble`, for a problem that is about to be solved."""
+    problem = assemble(*optional, **parts)
+    if sure := [slip.text for slip in problem.slips if slip.is_sure]:
+        raise InputError(" ".join(sure))
+    market = problem.market
+    if problem.has_costs and market.assets * market.noise > checks.MAX_COST_PAIRS:
+        raise InputError(
+            f"With trading.cost, memory grows as the assets times the market's shocks. That is {market.assets:,} × "
+            f"{market.noise:,}, and the limit is {checks.MAX_COST_PAIRS:,}. Use fewer assets, or no cost."
+        )
+    return problem
