@@ -21,6 +21,8 @@ import dualfolio as df
 MARKETS = sorted(path.stem for path in (Path(__file__).parents[1] / "conf" / "market").glob("*.yaml"))
 CONSTANT = ("black_scholes", "prices", "random_volatility")
 """The markets in which a saver has an exact value."""
+EXACT_ERROR_BP = 1e-5
+"""No exact value is better than this, though an interval can be."""
 
 
 class Draw:
@@ -152,7 +154,8 @@ def attempt(job: tuple[bool, int]) -> Outcome:
     if on_dates and name in exact_on_dates.GROWTH:
         exact = exact_on_dates.exact_value(name, solution.problem)
     assert exact is not None, f"run {index}, {name}, {kind}, has no exact value"
-    if miss := max(low - exact, exact - high, 0) / (high - low):
+    slack = EXACT_ERROR_BP * solution.value_per_bp
+    if miss := max(low - exact - slack, exact - high - slack, 0) / (high - low):
         print(f"run {index}, {name}, {kind}, misses by {miss:.2f} of its {width_bp:.2g} bp", flush=True)
     return Outcome(kind, name, width_bp, miss)
 

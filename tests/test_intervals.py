@@ -125,6 +125,19 @@ def test_an_exact_value_is_not_given_where_the_factor_would_leave_its_grid(avers
     )
 
 
+def test_the_exact_value_resolves_a_cautious_investors_narrow_band():
+    solution = df.solve(
+        df.Factors(1, 1, seed=157),
+        df.Crra(10),
+        df.Simplex(),
+        horizon=2,
+        trading=df.Dated(4, 0.005, 0.173),
+        iterations=24,
+        certificate={"paths": 8192},
+    )
+    assert_certified(solution, 0.03)
+
+
 def second_moment(law):
     """E (dQ/dP)², out to 12 deviations and out to 24."""
     nodes = torch.linspace(-24, 24, 385, dtype=torch.float64)

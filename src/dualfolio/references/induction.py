@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 
 from dualfolio.dated.problem import DatedProblem
 
-MOST_WORK = 8e7
+CHEAP_WORK, MOST_WORK = 1e7, 8e7
+"""Points of the grids, over all dates: about one second's worth, and the most that a reference may take."""
 REACH = 6.5
 """In deviations. The normal law has 10⁻¹⁰ of its mass beyond this."""
 GRID_REACH, GRID_CLEARANCE = 7.0, 4.0
@@ -82,13 +83,16 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
     # A limit that prices can push a holding across puts a kink in the value, which takes more nodes.
     kinked = bool(cost) and (low > 0 or high < 1)
     grid = factor_grid(problem, 161 if cost else 301) if market.factors else np.zeros(1)
-    shares = low + span * np.linspace(0, 1, 601 if not market.factors else max(21, round((65 if cost else 31) * span)))
     nodes = (161 if kinked else 27) if market.factors else (641 if kinked else 81)
     variances = market.coefficients(problem.times(problem.steps), market.initial_state).volatility.variances
     own, own_weights = normal_nodes(nodes, abs(power) * high * float(variances.max() * dt) ** 0.5)
     other, other_weights = normal_nodes(41)
-    if problem.steps * len(grid) * len(shares) * len(own) > MOST_WORK:
+    count = max(21, round((65 if cost else 31) * span)) if market.factors else 601
+    if (work := problem.steps * len(grid) * count * len(own)) > MOST_WORK:
         return None
+    if cost and market.factors:  # A cautious investor's no-trade band may span only a few of those points.
+        count *= int(np.clip(CHEAP_WORK / work, 1, 4))
+    shares = low + span * np.linspace(0, 1, count)
 
     def before_trade(table: np.ndarray, held: np.ndarray) -> np.ndarray:
         """v for any holding, from its values between the limits. Beyond those, the first trade goes back to them."""
