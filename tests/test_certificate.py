@@ -6,7 +6,7 @@ import dualfolio as df
 from dualfolio.certificate import certify
 from dualfolio.certificate.bounds import fit_on_pilot
 from dualfolio.certificate.sampler import RunningMean
-from dualfolio.continuous.sampler import Sampler
+from dualfolio.continuous.sampler import ContinuousSampler
 from dualfolio.policies.base import Policy, RawControls
 from dualfolio.policies.myopic import Myopic
 from dualfolio.policies.scaling import scaler_of
@@ -33,7 +33,7 @@ def test_weak_duality_for_random_networks(posed, recipe):
     with torch.no_grad():
         for parameter in method.parameters():
             parameter += 0.1 * torch.randn(parameter.shape, generator=generator)
-        sampler = Sampler(posed, method.policy, None, [8])
+        sampler = ContinuousSampler(posed, method.policy, None, [8])
         sampler.fit(terminal := sampler.simulate(noise := Noise(0, Stream.PILOT), 512), noise)
     assert sampler.bounds(terminal)[1].min() >= -1e-12
     bounds = certify(posed, method.policy, 4, sampling=FEW)
@@ -152,7 +152,7 @@ def test_a_wealth_dependent_utility_is_sampled_well_over_a_long_horizon():
 def test_control_variates_stay_tame_on_paths_that_end_far_out():
     posed = problem(df.BlackScholes(0.02, 0.12, 0.04), df.NonHara())
     policy = Myopic(posed)
-    sampler = Sampler(posed, policy, scaler_of(posed, policy, 8), [8])
+    sampler = ContinuousSampler(posed, policy, scaler_of(posed, policy, 8), [8])
     with torch.no_grad():
         fit_on_pilot(sampler, Noise(0, Stream.PILOT), 1024)
         lower = sampler.samples(sampler.simulate(Noise(0, Stream.CERTIFICATE), 100_000))["lower"]

@@ -152,13 +152,13 @@ def test_turnover_and_wealth_are_those_of_a_fixed_mix():
     turnover = 4 * np.abs(ratio / (1 + ratio) - 0.5).mean()
     assert (solution.turnover, solution.cost_bp) == pytest.approx((turnover, turnover), rel=0.04)
     final = 2 * (0.05 - 0.005) + 0.1 * 2**0.5 * stats.norm.ppf([0.05, 0.25, 0.5, 0.75, 0.95])
-    np.testing.assert_allclose(np.log(solution.projection.wealth[-1]), final, atol=0.02)
+    np.testing.assert_allclose(np.log(solution.outlook.wealth[-1]), final, atol=0.02)
 
 
 def test_spending_and_pay_are_projected_as_rates_a_year():
     flows = {"income": df.Salary(3, volatility=0), "spending": df.Spending(), "x0": 10}
     solution = df.solve(STOCK, df.Crra(3), df.Box(0.3, 0.3), trading=df.Dated(4), **flows, **BRIEF)
-    first = {name: levels[0, 2] for name, levels in solution.projection.flows.items()}
+    first = {name: levels[0, 2] for name, levels in solution.outlook.flows.items()}
     assert first == pytest.approx({"stocks": 0.3, "spending": solution.spending, "income": 3}, rel=1e-6)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from dualfolio.certificate.estimates import BoundEstimates
-from dualfolio.continuous.sampler import NESTED, Sampler
+from dualfolio.continuous.sampler import NESTED, ContinuousSampler
 from dualfolio.errors import RunFailed
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
@@ -67,7 +67,7 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
     )
 
 
-def fit_on_pilot(sampler: Sampler, noise: Noise, paths: int) -> BoundEstimates:
+def fit_on_pilot(sampler: ContinuousSampler, noise: Noise, paths: int) -> BoundEstimates:
     """Fit the sampler to pilot paths, and return what those same paths show. That is a guide, not a bound."""
     terminal, estimates = sampler.simulate(noise, paths), BoundEstimates(sampler)
     sampler.fit(terminal, noise)
@@ -78,14 +78,19 @@ def fit_on_pilot(sampler: Sampler, noise: Noise, paths: int) -> BoundEstimates:
 
 @torch.no_grad()
 def quick_estimates(
-    problem: Problem, policy: nn.Module, steps: list[int], seed: int, paths: int, sampler_type: Any = Sampler
+    problem: Problem, policy: nn.Module, steps: list[int], seed: int, paths: int, sampler_type: Any = ContinuousSampler
 ) -> BoundEstimates:
     """From a few paths on the grids `steps`, with no control variates."""
     return fit_on_pilot(sampler_type(problem, policy, None, steps), Noise(seed, Stream.MONITOR), paths)
 
 
 def estimate_value_and_gap(
-    problem: Problem, policy: nn.Module, steps: int, seed: int, extrapolate: bool = False, sampler_type: Any = Sampler
+    problem: Problem,
+    policy: nn.Module,
+    steps: int,
+    seed: int,
+    extrapolate: bool = False,
+    sampler_type: Any = ContinuousSampler,
 ) -> tuple[float, float]:
     """A quick estimate of the policy's value and of its gap in bp, to follow training."""
     grids = [steps * multiple for multiple in NESTED] if extrapolate else [steps]
@@ -110,7 +115,7 @@ def certify(
     tolerance_bp: float | None = None,
     sampling: Sampling = Sampling(),
     on_progress: Callable[[int, float], None] = lambda paths, width_bp: None,
-    sampler_type: Any = Sampler,
+    sampler_type: Any = ContinuousSampler,
 ) -> Certificate:
     """Bound the optimal value with any policy, on grids finer than `steps`. Raises RunFailed if a check fails."""
     scaler, target, spent = scaler_of(problem, policy, steps), tolerance_bp or DEFAULT_WIDTH_BP, 0.0
@@ -119,7 +124,7 @@ def certify(
     batch = 2 * max(256, min(2048, 2**17 // problem.noise, int(2**15 / cost)))
 
     def wants_finer_grids(estimates: BoundEstimates) -> bool:
-        error = max(estimates.step_error(bound, doubt=2) for bound in ("lower", "upper"))
+        error = max(estimates.step_error(bound, sigmas=2) for bound in ("lower", "upper"))
         matters = estimates.in_bp(error) > max(target / 3, estimates.in_bp(estimates.mean("gap")) / 4)
         return matters and not sampling.steps and spent + 6 * batch * coarsest * sum(multiples) < budget
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dualfolio.certificate.sampler import RunningMean
-from dualfolio.continuous.sampler import Sampler, TerminalValues
+from dualfolio.continuous.sampler import ContinuousSampler, TerminalValues
 from dualfolio.errors import RunFailed
 from dualfolio.support.noise import Noise
 
@@ -55,7 +55,7 @@ class TailStatistics:
 
 
 class BoundEstimates:
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: ContinuousSampler) -> None:
         self.sampler, self.problem, self.paths = sampler, sampler.problem, 0
         self.means: dict[str, RunningMean] = defaultdict(RunningMean)
         self.tails = {"lower": TailStatistics(), "upper": TailStatistics()}
@@ -82,14 +82,14 @@ class BoundEstimates:
         gap = max(self.means["gap"].mean, 0.0)
         return gap if bound == "gap" else self.sampler.zero + self.means["lower"].mean + gap * (bound == "upper")
 
-    def step_error(self, bound: str, doubt: float = 0.0) -> float:
+    def step_error(self, bound: str, sigmas: float = 0.0) -> float:
         """Twice the disagreement of the last two extrapolations, which covers an error of any order from 0.6 up.
 
         They may agree by accident, so the coarser disagreement, scaled as for second order, is a floor.
-        Each is first reduced by `doubt` standard errors.
+        Each is first reduced by `sigmas` standard errors.
         """
         fine, coarse = (self.means[bound + suffix] for suffix in ("_step", "_coarse_step"))
-        return max(2 * (abs(fine.mean) - doubt * fine.stderr), (abs(coarse.mean) - doubt * coarse.stderr) / 2)
+        return max(2 * (abs(fine.mean) - sigmas * fine.stderr), (abs(coarse.mean) - sigmas * coarse.stderr) / 2)
 
     def sampling_error(self, bound: str) -> float:
         running = self.means[bound]

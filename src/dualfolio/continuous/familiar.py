@@ -10,7 +10,7 @@ from dualfolio.constraints import Unconstrained
 from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.policies.base import Policy, RawControls, StepState, admissible_controls, portfolio
 from dualfolio.policies.fixed_weights import FIXED, MYOPIC, best_fixed_weights
-from dualfolio.policies.outlook import WealthProjection
+from dualfolio.policies.outlook import Outlook
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.support.noise import Noise, Stream
@@ -29,11 +29,11 @@ class WithOtherWeights(Policy):
 
 
 @torch.no_grad()
-def continuous_rules(problem: Problem, policy: Policy, projection: WealthProjection) -> dict[str, Any]:
+def continuous_rules(problem: Problem, policy: Policy, outlook: Outlook) -> dict[str, Any]:
     """None where the coefficients depend on time alone, as there is then nothing to hedge."""
     if not (problem.market.factors and policy.has_dual):
         return {}
-    steps, noise, rows = len(projection.weights), Noise(0, Stream.PILOT), []
+    steps, noise, rows = len(outlook.weights), Noise(0, Stream.PILOT), []
     simulator, scaler = PathSimulator(GridPolicy(problem, policy, steps), 512), scaler_of(problem, policy, steps)
     dt = simulator.grid.dt
     for _ in range(steps):
@@ -48,7 +48,7 @@ def continuous_rules(problem: Problem, policy: Policy, projection: WealthProject
         return problem.x0 * growth.sum(0, keepdim=True).exp()
 
     fixed = best_fixed_weights(
-        problem, scaler, as_tensor(projection.weights.mean(0))[None, None], final_wealth, simulator.log_ratio
+        problem, scaler, as_tensor(outlook.weights.mean(0))[None, None], final_wealth, simulator.log_ratio
     )
     return {
         MYOPIC: WithOtherWeights(problem, policy, lambda step_state: portfolio(problem, scaler.myopic(step_state))),

@@ -6,13 +6,13 @@ import torch
 
 from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.policies.base import Policy
-from dualfolio.policies.outlook import PATHS, WealthProjection, summarise
+from dualfolio.policies.outlook import PATHS, Outlook, outlook_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.support.noise import Noise, Stream
 
 
 @torch.no_grad()
-def project_continuous(problem: Problem, policy: Policy, steps: int, seed: int) -> WealthProjection:
+def continuous_outlook(problem: Problem, policy: Policy, steps: int, seed: int) -> Outlook:
     market = problem.market
     steps = math.ceil(max(steps, 24) / market.step_multiple) * market.step_multiple
     simulator, noise = PathSimulator(GridPolicy(problem, policy, steps), PATHS, tilt=False), Noise(seed, Stream.DISPLAY)
@@ -21,4 +21,4 @@ def project_continuous(problem: Problem, policy: Policy, steps: int, seed: int) 
         weights.append(simulator.advance(noise.increments(1, PATHS, market.noise, simulator.grid.dt)).weights[:, :128])
         wealth.append(simulator.wealth)
         state.append(simulator.state)
-    return summarise(problem, wealth, state, weights)
+    return outlook_of(problem, wealth, state, weights)

@@ -34,7 +34,7 @@ class TerminalValues(NamedTuple):
         return self.wealth * (self.log_ratio + self.log_price).exp()
 
 
-class Sampler:
+class ContinuousSampler:
     """On four grids, of n, 2n, 4n and 8n steps, it extrapolates from the finest two. With one grid it takes that."""
 
     fewest_paths, least_outlier = 0, 0.0

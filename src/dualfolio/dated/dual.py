@@ -46,7 +46,7 @@ def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, premium
     if raw.premium is not None:
         expected = ((needed / wanted.exp() - 1) / cost.clamp(min=1e-300)).clamp(-1, 1) * (now.date < problem.steps - 1)
     change = ((needed / (1 + cost * expected)).clamp(min=1e-100).log() - wanted).clamp(
-        -raw.leeway.abs(), raw.leeway.abs()
+        -raw.most_shift.abs(), raw.most_shift.abs()
     )
     rest = needed - (wanted + change).exp() * (1 + cost * expected)
     # K lies in the simplex, so adding r to u adds at most max(−r) to δ_K(u).

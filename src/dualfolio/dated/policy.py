@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dualfolio.dated.features.costs import proximal
-from dualfolio.dated.features.costs.markup import NextPremium, mean_premium
+from dualfolio.dated.features.costs.markup import NextMarkup, mean_markup
 from dualfolio.dated.features.costs.networks import Continuation, CostModel
 from dualfolio.dated.features.costs.proximal import Optimum, Quadratic
 from dualfolio.dated.law import ShockLaw
@@ -24,7 +24,7 @@ MOST_LOG_MULTIPLIER = 5.0
 
 
 class Position(NamedTuple):
-    """The workings of a trade under costs."""
+    """The decision of a trade under costs."""
 
     period: Quadratic
     continuation: Continuation
@@ -32,7 +32,7 @@ class Position(NamedTuple):
     traded: Tensor
 
 
-class Workings(NamedTuple):
+class Decision(NamedTuple):
     inputs: Inputs
     forecast: Forecast
     saved: Tensor
@@ -48,7 +48,7 @@ class Workings(NamedTuple):
 
 class Premiums(NamedTuple):
     features: Tensor
-    function: NextPremium
+    function: NextMarkup
     expected: Tensor
     """E q′ for this position."""
     current: Tensor
@@ -132,13 +132,13 @@ class DatedSmpPolicy(DatedPolicy):
         law = forecast.law._replace(mean=hedge - aversion * self.exposure(now, weights))
         # The value is about Y times wealth, and apart from the factors, wealth moves as Y to the power −1/γ.
         tilt = law.mean - (law.mean - forecast.factor_hedge) / own_aversion
-        workings = Workings(inputs, forecast, saved, rule_aversion, elasticities, law, optimum, position)
-        return Orders(spending, weights, tilt, forecast.log_marginal + total.log(), workings)
+        decision = Decision(inputs, forecast, saved, rule_aversion, elasticities, law, optimum, position)
+        return Orders(spending, weights, tilt, forecast.log_marginal + total.log(), decision)
 
     def log_marginal(self, now: DateState, orders: Orders) -> Tensor:
         """log Y: the marginal value of cash, which is that of spending where nothing is saved."""
         if not self.problem.spending:
-            return orders.workings.forecast.log_marginal
+            return orders.decision.forecast.log_marginal
         return self.problem.log_weights[now.date] + self.problem.utility.log_marginal(orders.spending / self.problem.dt)
 
     def multiplier(self, optimum: Optimum) -> tuple[Tensor, Tensor, Tensor]:
@@ -148,18 +148,18 @@ class DatedSmpPolicy(DatedPolicy):
         return face, normal, -dot(face, normal) / face.sum(-1, keepdim=True).clamp(min=1e-9)
 
     def premiums(self, now: DateState, orders: Orders) -> Premiums:
-        problem, workings, weights = self.problem, orders.workings, orders.weights
+        problem, decision, weights = self.problem, orders.decision, orders.weights
         assert self.costs is not None
-        period, continuation, features, traded = workings.position
-        face, normal, binding = self.multiplier(workings.optimum)
+        period, continuation, features, traded = decision.position
+        face, normal, binding = self.multiplier(decision.optimum)
         gradient = period.gradient(weights)
         ahead = continuation.gradient(gradient, weights)
         # Where a stock isn't held, the premium and not the ban on shorting takes up what it can.
         gradient = gradient + torch.where(face > 1e-9, normal, -binding)
         features = self.costs.position_features(features, weights, gradient + ahead, ahead, binding)
-        function = self.costs.next_premium(now, workings.inputs.features, features, weights)
-        deviation, shift = function.moments(workings.law, now.market.volatility, problem.dt)
-        expected = mean_premium(function.centre + shift, deviation, function.curve)[0] * (now.date < problem.steps - 1)
+        function = self.costs.next_premium(now, decision.inputs.features, features, weights)
+        deviation, shift = function.moments(decision.law, now.market.volatility, problem.dt)
+        expected = mean_markup(function.centre + shift, deviation, function.curve)[0] * (now.date < problem.steps - 1)
         current = torch.where(traded == 0, gradient / self.costs.cost + expected, 1.001 * traded)
         return Premiums(features, function, expected, current)
 
@@ -167,12 +167,12 @@ class DatedSmpPolicy(DatedPolicy):
         return self.log_marginal(now, orders), self.premiums(now, orders).current if self.costs else 0 * now.holdings
 
     def dual(self, now: DateState, orders: Orders, log_price: Tensor, premium: Tensor) -> RawDual:
-        problem, workings, function = self.problem, orders.workings, None
-        optimum, law, forecast = workings.optimum, workings.law, workings.forecast
-        aversion = workings.rule_aversion * forecast.aversion_ratio
+        problem, decision, function = self.problem, orders.decision, None
+        optimum, law, forecast = decision.optimum, decision.law, decision.forecast
+        aversion = decision.rule_aversion * forecast.aversion_ratio
         if self.costs:
             # An investor who trades freely at the shadow prices would hold a little more or less than the policy does.
-            period, continuation, _, _ = workings.position
+            period, continuation, _, _ = decision.position
             _, function, expected, _ = self.premiums(now, orders)
             ahead = continuation.gradient(period.gradient(orders.weights), orders.weights)
             shadow = continuation._replace(view=continuation.view - ahead + problem.cost * (expected - premium))
@@ -190,8 +190,8 @@ class DatedSmpPolicy(DatedPolicy):
                 (
                     log_price
                     - forecast.log_marginal
-                    - 2 * workings.rule_aversion * (workings.saved > 1e-9 * now.wealth)
+                    - 2 * decision.rule_aversion * (decision.saved > 1e-9 * now.wealth)
                 ).clamp(0, 5)
             )
-        leeway = aversion * problem.dt * now.market.volatility.variances
-        return RawDual(unprojected, optimum.projection_scale, extra, law, leeway, function)
+        most_shift = aversion * problem.dt * now.market.volatility.variances
+        return RawDual(unprojected, optimum.projection_scale, extra, law, most_shift, function)

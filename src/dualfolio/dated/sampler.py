@@ -35,7 +35,7 @@ class DatedPaths(NamedTuple):
 
 
 class DatedSampler:
-    """It has the interface of the continuous `Sampler`, on the one grid that is the model."""
+    """It has the interface of the continuous `ContinuousSampler`, on the one grid that is the model."""
 
     fewest_paths, unseen_outliers, least_outlier = 16_384, 3, 0.0
     """The control variates leave little but rare, large errors, which a small sample's standard error understates.

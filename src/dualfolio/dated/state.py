@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dualfolio.constraints import Constraint
-from dualfolio.dated.features.costs.markup import NextPremium
+from dualfolio.dated.features.costs.markup import NextMarkup
 from dualfolio.dated.law import ShockLaw
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.markets import Coefficients
@@ -45,7 +45,7 @@ class Orders(NamedTuple):
     """The mean to give the next shocks, so that paths are drawn where the value lies: (..., noise)."""
     log_worth: Tensor
     """The log of marginal value times all that is left to invest, future income included. It sizes control variates."""
-    workings: Any = None
+    decision: Any = None
     """What the policy keeps for its dual and for training."""
 
 
@@ -59,9 +59,9 @@ class RawDual(NamedTuple):
     """What δ gets beyond δ_K(u)."""
     law: ShockLaw
     """The Q that is wanted."""
-    leeway: Tensor
+    most_shift: Tensor
     """How far Q's mean may move each stock's log expected return to meet its equation. Beyond that, u and δ move."""
-    premium: NextPremium | None = None
+    premium: NextMarkup | None = None
 
 
 class DatedPolicy(nn.Module):

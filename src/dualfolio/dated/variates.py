@@ -23,12 +23,12 @@ def variate_terms(problem: DatedProblem, scaler: StateScaler, period: Period, no
     """Functions of the present, and shocks with zero mean. Every product of the two is a control variate."""
     market, now, weights, volatility = problem.market, period.now, period.trade.weights, period.now.market.volatility
     traded, exposure = noise[..., : market.assets], volatility.exposure(weights)
-    own, tilted, workings = dot(exposure, traded), dot(period.tilt, noise), period.orders.workings
-    share = period.trade.invested / (period.trade.invested + workings.inputs.future_income + 1e-300)
+    own, tilted, decision = dot(exposure, traded), dot(period.tilt, noise), period.orders.decision
+    share = period.trade.invested / (period.trade.invested + decision.inputs.future_income + 1e-300)
     others = join(noise[..., : market.noise] @ factor_directions(market).T, noise[..., market.noise :])
     spanned, stretch = (
-        noise @ workings.law.basis,
-        workings.law.factor - torch.eye(workings.law.basis.shape[1], device=noise.device),
+        noise @ decision.law.basis,
+        decision.law.factor - torch.eye(decision.law.basis.shape[1], device=noise.device),
     )
     shocks = [
         *(share * own, tilted, others, others.square() - 1),

@@ -28,13 +28,13 @@ def share_or_auto(key: str, value: Any) -> float | str:
 
 def read_rate(rate: Any, notes: list[str]) -> float:
     rate = checks.number("market.rate", rate)
-    doubt = (
+    warning = (
         f"market.rate={rate:g} is {rate:.0%} a year. It is a fraction: for {rate:g} percent, set "
         f"market.rate={rate / 100:g}."
     )
     if abs(rate) >= 1:
-        raise InputError(doubt)
-    notes += [doubt] if rate > 0.2 or rate < -0.05 else []
+        raise InputError(warning)
+    notes += [warning] if rate > 0.2 or rate < -0.05 else []
     return rate
 
 
@@ -48,12 +48,12 @@ def fit_covariance(shocks: np.ndarray, names: list[str], shrinkage: float | str,
         )
     scores = shocks / deviations
     correlation = scores.T @ scores / (count - 1)
-    apart = correlation - np.eye(assets)
+    off_diagonal = correlation - np.eye(assets)
     if shrinkage == "auto":  # The sampling variance of the correlations over their sum of squares.
         variance = ((scores**2).T @ scores**2 / count - (scores.T @ scores / count) ** 2) * count**2 / (count - 1) ** 3
-        shrinkage = float(np.clip((variance.sum() - variance.trace()) / max((apart**2).sum(), 1e-300), 1e-3, 1))
+        shrinkage = float(np.clip((variance.sum() - variance.trace()) / max((off_diagonal**2).sum(), 1e-300), 1e-3, 1))
     if shrinkage:
-        correlation -= float(shrinkage) * apart
+        correlation -= float(shrinkage) * off_diagonal
         notes.append(f"Correlations were shrunk toward zero by {shrinkage:.1%}.")
     eigenvalues, eigenvectors = np.linalg.eigh(correlation)
     parts = np.linalg.norm(eigenvectors[:, eigenvalues <= max(eigenvalues[0], 1e-3)], axis=1)
@@ -92,12 +92,12 @@ def growth_of(history: History) -> dict[str, Any]:
 def describe_fit(names: list[str], drift: np.ndarray, covariance: np.ndarray, periods: float) -> list[str]:
     width, fitted = max(map(len, names)), list(zip(names, drift, np.sqrt(covariance.diagonal()), strict=True))
     odd = [name for name, mean, volatility in fitted if volatility > 2 or abs(mean) > 2 + volatility]
-    doubt = (
+    warning = (
         f"The fit of {', '.join(odd)} is absurd for an asset. Check market.returns, market.periods_per_year and "
         "market.columns."
     )
     return [
-        *([doubt] if odd else []),
+        *([warning] if odd else []),
         f"Fitted annual drift and volatility, at {periods:g} periods a year:"
         + "".join(f"\n  {name:{width}}  {mean:8.2%}  {volatility:7.2%}" for name, mean, volatility in fitted),
         "The interval holds for this fitted model, not for the future: drifts fitted to history are very uncertain.",

@@ -56,8 +56,8 @@ def pull_to_common(
     """Annual drifts, moved toward their average, and the share of the way. `auto` is noise's share of their spread."""
     if shrinkage == "auto":
         inverse = np.linalg.inv(covariance)
-        apart = drift - inverse.sum(0) @ drift / inverse.sum()
-        shrinkage = min(1.0, (len(drift) - 1) / max(years * apart @ inverse @ apart, 1e-300))
+        deviations = drift - inverse.sum(0) @ drift / inverse.sum()
+        shrinkage = min(1.0, (len(drift) - 1) / max(years * deviations @ inverse @ deviations, 1e-300))
     return drift + float(shrinkage) * (drift.mean() - drift), float(shrinkage)
 
 

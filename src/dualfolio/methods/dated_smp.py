@@ -14,7 +14,7 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
-from dualfolio.dated.features.costs.markup import premium_of
+from dualfolio.dated.features.costs.markup import markup_of
 from dualfolio.dated.marginal_value import Inputs
 from dualfolio.dated.policy import DatedSmpPolicy, compounded
 from dualfolio.dated.problem import DatedProblem
@@ -98,22 +98,22 @@ class DatedSmp(Method):
 
     def record(self, period: Period) -> Rows:
         problem, policy, now, orders = self.problem, self.policy, period.now, period.orders
-        workings = orders.workings
-        face, normal, _ = policy.multiplier(workings.optimum)
+        decision = orders.decision
+        face, normal, _ = policy.multiplier(decision.optimum)
         drift = -now.market.rate * problem.dt - torch.log1p(-dot(face, compounded(normal)))
         row = {
-            **workings.inputs._asdict(),
+            **decision.inputs._asdict(),
             "shocks": period.shocks,
             "drift": drift,
             "saves": period.trade.invested > 1e-9 * now.wealth,
-            "pull": workings.rule_aversion * policy.exposure(now, orders.weights),
-            "elasticities": workings.rule_elasticities,
+            "pull": decision.rule_aversion * policy.exposure(now, orders.weights),
+            "elasticities": decision.rule_elasticities,
             "log_marginal": policy.log_marginal(now, orders),
-            "predicted": workings.forecast.log_marginal + drift + workings.law.log_density_ratio(period.shocks),
+            "predicted": decision.forecast.log_marginal + drift + decision.law.log_density_ratio(period.shocks),
         }
         if policy.costs:
-            premiums, position = policy.premiums(now, orders), workings.position
-            noise = period.shocks - workings.law.mean
+            premiums, position = policy.premiums(now, orders), decision.position
+            noise = period.shocks - decision.law.mean
             index = premiums.function.centre + (
                 premiums.function.loadings * noise[..., None, : problem.market.noise]
             ).sum(-1)
@@ -126,7 +126,7 @@ class DatedSmp(Method):
                 "standardised": policy.costs.standardised(now, orders.weights, noise),
                 "premium": premiums.current,
                 "expected_premium": premiums.expected,
-                "predicted_premium": premium_of(index, premiums.function.curve),
+                "predicted_premium": markup_of(index, premiums.function.curve),
             }
         return {name: value.expand(1, now.wealth.shape[1], *value.shape[2:]) for name, value in row.items()}
 
@@ -173,7 +173,7 @@ class DatedSmp(Method):
         index = centre + (slopes * rows["standardised"]).sum(-1)
         # Beyond ±1 the premium is flat, so a small leak keeps the gradient alive where it is on the wrong side.
         leak = 0.2 * (index - index.clamp(-1, 1))
-        miss = premium_of(index, curve) + (leak - leak.detach()) - rows["premium_target"]
+        miss = markup_of(index, curve) + (leak - leak.detach()) - rows["premium_target"]
         linear = costs.continuation(t, rows["date"], shared, rows["position"][..., :3], rows["aversion"])
         linear_miss = linear.gradient(rows["gradient"], weights) / costs.cost - rows["expected_target"]
         linear_loss = torch.nn.functional.huber_loss(linear_miss, torch.zeros_like(linear_miss), reduction="none")

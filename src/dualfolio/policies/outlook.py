@@ -12,7 +12,7 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 PATHS = 1024
 
 
-class WealthProjection(NamedTuple):
+class Outlook(NamedTuple):
     times: np.ndarray
     """(steps + 1,)."""
     wealth: np.ndarray
@@ -34,8 +34,8 @@ def quantiles(rows: list[Tensor]) -> np.ndarray:
     return np.array([np.quantile(row[0].numpy(), LEVELS, 0) for row in rows]).reshape(len(rows), len(LEVELS), -1)
 
 
-def summarise(problem: Problem, wealth: list[Tensor], state: list[Tensor], weights: list[Tensor]) -> WealthProjection:
+def outlook_of(problem: Problem, wealth: list[Tensor], state: list[Tensor], weights: list[Tensor]) -> Outlook:
     sample = torch.cat([row.expand(1, 128, -1) if row.shape[1] == 1 else row[:, :128] for row in weights])
     binding = {label: float((room < 1e-6).double().mean()) for label, room in problem.constraint.room(sample).items()}
     times = problem.times(len(weights)).flatten().numpy()
-    return WealthProjection(times, quantiles(wealth)[..., 0], quantiles(state), binding, sample.mean(1).numpy(), {}, {})
+    return Outlook(times, quantiles(wealth)[..., 0], quantiles(state), binding, sample.mean(1).numpy(), {}, {})

@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from dualfolio.policies.function import WeightFunction
-from dualfolio.policies.outlook import WealthProjection
+from dualfolio.policies.outlook import Outlook
 from dualfolio.report import figures, summary
 from dualfolio.report.policy_figures import Panel, fan_panels, policy_panels
 from dualfolio.support import storage
@@ -46,14 +46,14 @@ def write_report(
     result: dict[str, Any],
     choices: dict[str, Any],
     history: list[dict[str, float]],
-    projection: WealthProjection,
+    outlook: Outlook,
 ) -> dict[str, bytes]:
     """Returns the figures' PNGs by title."""
     problem, unit, backtest = rule.problem, summary.unit_of(result), result.get("backtest")
     panels = [
         *(backtest_panels(backtest) if backtest else ()),
-        *policy_panels(rule, myopic, projection),
-        *fan_panels(rule, projection),
+        *policy_panels(rule, myopic, outlook),
+        *fan_panels(rule, outlook),
     ]
     if fit := problem.market.fit_summary:
         caption = (
@@ -62,9 +62,7 @@ def write_report(
         panels.append(("The data, as read", caption, figures.growth_picture(problem.market.names, fit["growth"])))
     if png := figures.convergence_picture(history, unit):
         panels.append(("Convergence", "Measured during training, on a few paths of its own grid.", png))
-    binding = sorted(
-        ((label, share) for label, share in projection.binding.items() if share), key=lambda pair: -pair[1]
-    )
+    binding = sorted(((label, share) for label, share in outlook.binding.items() if share), key=lambda pair: -pair[1])
     parts = {CAUSES[cause]: part for cause, part in (result.get("gap_parts_bp") or {}).items() if part > 1e-6}
     template = (resources.files("dualfolio.report") / "page.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
@@ -78,7 +76,7 @@ def write_report(
         backtest=backtest and summary.backtest_table(backtest),
         notes=result["notes"],
         binding=binding,
-        limits=len(projection.binding),
+        limits=len(outlook.binding),
         panels=[(title, caption, base64.b64encode(png).decode()) for title, caption, png in panels],
         choices=choices,
     )

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from dualfolio.policies.function import WeightFunction
-from dualfolio.policies.outlook import WealthProjection
+from dualfolio.policies.outlook import Outlook
 from dualfolio.report.figures import fan_picture, lines_picture, picture
 from dualfolio.support.text import printable
 
@@ -31,20 +31,20 @@ class Slice(NamedTuple):
     arguments: dict[str, Any]
 
 
-def slices(rule: WeightFunction, projection: WealthProjection) -> Iterator[Slice]:
-    problem, times, middle = rule.problem, projection.times[:-1], (len(projection.times) - 1) // 2
-    medians = {"t": times, "wealth": projection.wealth[:-1, 2], "state": projection.state[:-1, 2]}
-    medians |= {"holdings": projection.weights} if "holdings" in rule.inputs else {}
-    medians |= {"income": projection.flows["income"][:, 2]} if "income" in rule.inputs else {}
+def slices(rule: WeightFunction, outlook: Outlook) -> Iterator[Slice]:
+    problem, times, middle = rule.problem, outlook.times[:-1], (len(outlook.times) - 1) // 2
+    medians = {"t": times, "wealth": outlook.wealth[:-1, 2], "state": outlook.state[:-1, 2]}
+    medians |= {"holdings": outlook.weights} if "holdings" in rule.inputs else {}
+    medians |= {"income": outlook.flows["income"][:, 2]} if "income" in rule.inputs else {}
     yield Slice("time", "time", "years", times, "At median wealth and factors.", medians)
     then, when = {key: value[middle] for key, value in medians.items()}, f"At year {times[middle]:.3g}"
     if not problem.utility.homothetic or "income" in rule.inputs:
-        name, (least, *_, most) = "savings" if "income" in rule.inputs else "wealth", projection.wealth[middle]
+        name, (least, *_, most) = "savings" if "income" in rule.inputs else "wealth", outlook.wealth[middle]
         levels = np.linspace((0.2 if "income" in rule.inputs else 0.95) * least, 1.05 * most, 40)
         yield Slice("wealth", name, name, levels, f"{when}.", {**then, "wealth": levels})
     for index, name in enumerate(problem.market.factor_names[:MOST_FACTORS]):
         states = np.tile(then["state"], (40, 1))
-        least, *_, most = projection.state[max(middle, 1), :, index]
+        least, *_, most = outlook.state[max(middle, 1), :, index]
         states[:, index] = np.linspace(least, most, 40)
         if np.ptp(states[:, index]):
             yield Slice(
@@ -117,13 +117,13 @@ def region_picture(rule: WeightFunction, arguments: dict[str, Any], pair: list[i
     return picture(draw)
 
 
-def policy_panels(rule: WeightFunction, myopic: WeightFunction, projection: WealthProjection) -> Iterator[Panel]:
-    market, has_costs, sizes = rule.problem.market, "holdings" in rule.inputs, np.abs(projection.weights).mean(0)
+def policy_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook) -> Iterator[Panel]:
+    market, has_costs, sizes = rule.problem.market, "holdings" in rule.inputs, np.abs(outlook.weights).mean(0)
     order = np.argsort(-sizes, kind="stable")[: MOST_BANDS if has_costs else MOST_LINES]
     shown = [int(i) for i in order if sizes[i] > 1e-6] or [int(order[0])]
     names = [printable(market.names[i])[:24] for i in shown]
     note = f" It shows the largest {len(shown)} of {market.assets} assets." if len(shown) < market.assets else ""
-    for cut in slices(rule, projection):
+    for cut in slices(rule, outlook):
         if has_costs:
             lines, others = np.array([band(rule, cut.arguments, asset) for asset in shown]).transpose(1, 2, 0)
             caption = f"Inside its band a stock isn't traded, and from outside it goes to the edge. {cut.caption}{note}"
@@ -146,13 +146,13 @@ def policy_panels(rule: WeightFunction, myopic: WeightFunction, projection: Weal
             yield "The no-trade region", caption, region_picture(rule, then, shown[:2], names)
 
 
-def fan_panels(rule: WeightFunction, projection: WealthProjection) -> Iterator[Panel]:
+def fan_panels(rule: WeightFunction, outlook: Outlook) -> Iterator[Panel]:
     spending, caption = "spending" in rule.outputs, "Simulated in the model."
     age, has_flows = rule.problem.age, spending or "income" in rule.inputs
-    times, label = (projection.times + age, "age") if age is not None else (projection.times, "years")
-    if np.ptp(projection.wealth) > 1e-9 * projection.wealth.max():
-        yield "Wealth", caption, fan_picture(times, projection.wealth, label, "wealth")
+    times, label = (outlook.times + age, "age") if age is not None else (outlook.times, "years")
+    if np.ptp(outlook.wealth) > 1e-9 * outlook.wealth.max():
+        yield "Wealth", caption, fan_picture(times, outlook.wealth, label, "wealth")
     if spending:
-        yield "Spending", caption, fan_picture(times[:-1], projection.flows["spending"], label, "spending a year")
-    if has_flows and np.ptp(projection.flows["stocks"]) > FLAT:
-        yield "Share in stocks", caption, fan_picture(times[:-1], projection.flows["stocks"], label, "share of savings")
+        yield "Spending", caption, fan_picture(times[:-1], outlook.flows["spending"], label, "spending a year")
+    if has_flows and np.ptp(outlook.flows["stocks"]) > FLAT:
+        yield "Share in stocks", caption, fan_picture(times[:-1], outlook.flows["stocks"], label, "share of savings")

@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from dualfolio.continuous.familiar import continuous_rules
-from dualfolio.continuous.outlook import project_continuous
-from dualfolio.continuous.sampler import Sampler
+from dualfolio.continuous.outlook import continuous_outlook
+from dualfolio.continuous.sampler import ContinuousSampler
 from dualfolio.continuous.strategies import Strategy
 from dualfolio.dated.advice.familiar import dated_rules
 from dualfolio.dated.advice.function import DatedFunction
-from dualfolio.dated.advice.outlook import project_dated
+from dualfolio.dated.advice.outlook import dated_outlook
 from dualfolio.dated.advice.ruin import ruin_probability
 from dualfolio.dated.advice.strategies import dated_strategy
 from dualfolio.dated.problem import DatedProblem
@@ -20,7 +20,7 @@ from dualfolio.methods import BUILDERS, DATED_BUILDERS
 from dualfolio.methods.base import Method
 from dualfolio.methods.schedule import TrainingSchedule
 from dualfolio.policies.function import WeightFunction
-from dualfolio.policies.outlook import WealthProjection
+from dualfolio.policies.outlook import Outlook
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.references import exact_dated_value, exact_value
@@ -34,7 +34,7 @@ class Trading(NamedTuple):
     strategy: Callable[..., Any]
     """Makes a policy of a user's strategy."""
     ruin_probability: Callable[[Any, int], float | None]
-    project: Callable[..., WealthProjection]
+    outlook: Callable[..., Outlook]
     figures: Callable[[Any], dict[str, Any]]
     """A solution's fields on turnover and costs."""
     rules: Callable[..., dict[str, Any]]
@@ -44,11 +44,11 @@ class Trading(NamedTuple):
 
 CONTINUOUS = Trading(
     methods=BUILDERS,
-    sampler=Sampler,
+    sampler=ContinuousSampler,
     function=WeightFunction,
     strategy=Strategy,
     ruin_probability=lambda *_: None,
-    project=project_continuous,
+    outlook=continuous_outlook,
     figures=lambda _: {},
     rules=continuous_rules,
     exact_value=exact_value,
@@ -59,8 +59,8 @@ DATED = Trading(
     function=DatedFunction,
     strategy=dated_strategy,
     ruin_probability=ruin_probability,
-    project=project_dated,
-    figures=lambda solution: solution.projection.figures,
+    outlook=dated_outlook,
+    figures=lambda solution: solution.outlook.figures,
     rules=dated_rules,
     exact_value=exact_dated_value,
 )

@@ -30,12 +30,12 @@ def choices_of(solution: Solution) -> dict[str, Any]:
 
 def compare(solution: Solution) -> list[dict[str, Any]]:
     """What each familiar rule gives up, on a small sample."""
-    problem, policy, rows, steps = solution.problem, solution.policy, [], len(solution.projection.weights)
+    problem, policy, rows, steps = solution.problem, solution.policy, [], len(solution.outlook.weights)
     multiple = problem.market.step_multiple
     grids = [math.ceil(steps / (4 * multiple)) * multiple * finer for finer in NESTED]
     estimates = cache(partial(quick_estimates, problem, steps=grids, seed=solution.settings.seed, paths=1024))
     paths = 1024 if steps * problem.market.assets < 300 else 512
-    for label, rule in trading_of(problem).rules(problem, policy, solution.projection).items():
+    for label, rule in trading_of(problem).rules(problem, policy, solution.outlook).items():
         try:
             if rule.has_dual:
                 loss, margin = extra_gap(estimates(rule), estimates(policy))
@@ -60,7 +60,7 @@ def report(
         result["rules"] = compare(solution)
         storage.write_json(folder / storage.RESULT, result)
     myopic = WeightFunction(problem, scaler_of(problem, solution.policy, steps).myopic)
-    pictures = write_report(folder, solution.rule, myopic, result, choices_of(solution), history, solution.projection)
+    pictures = write_report(folder, solution.rule, myopic, result, choices_of(solution), history, solution.outlook)
     if logger:
         for title, png in pictures.items():
             pixels = imread(io.BytesIO(png))[..., :3]

@@ -10,7 +10,7 @@ import numpy as np
 
 from dualfolio.policies.export import export_policy
 from dualfolio.policies.function import WeightFunction
-from dualfolio.policies.outlook import WealthProjection
+from dualfolio.policies.outlook import Outlook
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.runs.engines import trading_of
@@ -35,8 +35,13 @@ class Solution:
         return trading_of(self.problem).function(self.problem, self.policy)
 
     @cached_property
-    def projection(self) -> WealthProjection:
-        return trading_of(self.problem).project(self.problem, self.policy, self.training["steps"], self.settings.seed)
+    def outlook(self) -> Outlook:
+        return trading_of(self.problem).outlook(self.problem, self.policy, self.training["steps"], self.settings.seed)
+
+    @property
+    def projection(self) -> Outlook:
+        """Another name for `outlook`."""
+        return self.outlook
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("result", ()):

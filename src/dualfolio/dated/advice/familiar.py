@@ -11,14 +11,14 @@ from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import Trade
 from dualfolio.dated.step import DatedSimulator, first_date, gross_returns, grow
 from dualfolio.policies.fixed_weights import FIXED, MYOPIC, best_fixed_weights
-from dualfolio.policies.outlook import WealthProjection
+from dualfolio.policies.outlook import Outlook
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import as_tensor
 
 
 @torch.no_grad()
-def dated_rules(problem: DatedProblem, policy: DatedSmpPolicy, projection: WealthProjection) -> dict[str, Any]:
-    typical = as_tensor(projection.weights.mean(0))[None, None]
+def dated_rules(problem: DatedProblem, policy: DatedSmpPolicy, outlook: Outlook) -> dict[str, Any]:
+    typical = as_tensor(outlook.weights.mean(0))[None, None]
     rules: dict[str, Rule] = {}
     if problem.has_costs:
         rules |= cost_rules(policy)

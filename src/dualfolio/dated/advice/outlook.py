@@ -6,12 +6,12 @@ import torch
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import DatedPolicy
 from dualfolio.dated.step import DatedSimulator, first_date
-from dualfolio.policies.outlook import PATHS, WealthProjection, quantiles, summarise
+from dualfolio.policies.outlook import PATHS, Outlook, outlook_of, quantiles
 from dualfolio.support.noise import Noise, Stream
 
 
 @torch.no_grad()
-def project_dated(problem: DatedProblem, policy: DatedPolicy, steps: int, seed: int) -> WealthProjection:
+def dated_outlook(problem: DatedProblem, policy: DatedPolicy, steps: int, seed: int) -> Outlook:
     simulator, noise = DatedSimulator(problem, policy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY)
     wealth, state, weights, flows, traded = [simulator.now.wealth], [simulator.now.state], [], [], []
     for _ in range(steps):
@@ -31,4 +31,4 @@ def project_dated(problem: DatedProblem, policy: DatedPolicy, steps: int, seed: 
         "first_cost": float(traded[0] @ problem.cost) * problem.first_wealth,
     }
     named = dict(zip(("stocks", "spending", "income"), np.moveaxis(quantiles(flows), -1, 0), strict=True))
-    return summarise(problem, wealth, state, weights)._replace(flows=named, figures=figures)
+    return outlook_of(problem, wealth, state, weights)._replace(flows=named, figures=figures)

@@ -42,10 +42,10 @@ class DatedRule(DatedPolicy):
         orders = self.guide(now, spending)
         if self.weights is None:
             return orders
-        weights, workings = self.weights(now, orders).expand(orders.weights.shape), orders.workings
+        weights, decision = self.weights(now, orders).expand(orders.weights.shape), orders.decision
         self.within_limits &= keeps_to(self.problem, weights)
-        share = 1 - 1 / self.problem.utility.risk_aversion(workings.forecast.equivalent)
-        tilt = orders.tilt - share * workings.rule_aversion * self.guide.exposure(now, weights - orders.weights)
+        share = 1 - 1 / self.problem.utility.risk_aversion(decision.forecast.equivalent)
+        tilt = orders.tilt - share * decision.rule_aversion * self.guide.exposure(now, weights - orders.weights)
         return orders._replace(weights=weights, tilt=tilt)
 
 
@@ -90,7 +90,7 @@ def cost_rules(guide: DatedSmpPolicy) -> dict[str, Rule]:
     problem = guide.problem
 
     def target(now: DateState, orders: Orders) -> Tensor:
-        period = orders.workings.position.period
+        period = orders.decision.position.period
         return problem.constraint.project(
             maximise(period, problem.constraint, orders.weights, 0 * problem.cost, guide.sweeps).weights
         )
@@ -99,15 +99,15 @@ def cost_rules(guide: DatedSmpPolicy) -> dict[str, Rule]:
         def weights(now: DateState, orders: Orders) -> Tensor:
             if int(now.date) % dates == 0:
                 return target(now, orders)
-            held = now.holdings * now.wealth / orders.workings.saved.clamp(min=1e-300)
+            held = now.holdings * now.wealth / orders.decision.saved.clamp(min=1e-300)
             # New money waits in cash, and spending is drawn from cash first.
             return held / held.sum(-1, keepdim=True).clamp(min=1)
 
         return weights
 
     def one_period(now: DateState, orders: Orders) -> Tensor:
-        held = now.holdings * now.wealth / orders.workings.saved.maximum(1e-6 * now.wealth)
-        best = maximise(orders.workings.position.period, problem.constraint, held, problem.cost, guide.sweeps)
+        held = now.holdings * now.wealth / orders.decision.saved.maximum(1e-6 * now.wealth)
+        best = maximise(orders.decision.position.period, problem.constraint, held, problem.cost, guide.sweeps)
         return keep_untraded(best.weights, held, problem.constraint, problem.cost)
 
     return {

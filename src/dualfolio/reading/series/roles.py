@@ -149,8 +149,8 @@ def market_values(columns: list[Column]) -> Iterator[Column]:
     """Columns that are another one times a slow, large count."""
     table = pd.concat([column.series.iloc[-SAMPLE:] for column in columns], axis=1, sort=True)
     moves = np.sign(table.diff().fillna(0).to_numpy())
-    together = moves.T @ moves > 0.7 * np.abs(moves).sum(0)[:, None]
-    for i, j in zip(*np.nonzero(together & ~np.eye(len(columns), dtype=bool)), strict=True):
+    move_alike = moves.T @ moves > 0.7 * np.abs(moves).sum(0)[:, None]
+    for i, j in zip(*np.nonzero(move_alike & ~np.eye(len(columns), dtype=bool)), strict=True):
         if (ratio := follows(columns[i], columns[j])) is not None and np.median(ratio) > np.log(5):
             yield columns[i]
 

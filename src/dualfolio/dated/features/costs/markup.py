@@ -10,13 +10,13 @@ from dualfolio.dated.law import ShockLaw
 from dualfolio.markets import Correlated, Diagonal
 
 
-def premium_of(index: Tensor, curve: Tensor) -> Tensor:
+def markup_of(index: Tensor, curve: Tensor) -> Tensor:
     """g(ξ) in [−1, 1]: linear for `curve` 0, and for ½ the cubic that a narrow no-trade band gives."""
     clipped = index.clamp(-1, 1)
     return clipped * (1 + curve * (1 - clipped.square()))
 
 
-def mean_premium(centre: Tensor, deviation: Tensor, curve: Tensor) -> tuple[Tensor, Tensor]:
+def mean_markup(centre: Tensor, deviation: Tensor, curve: Tensor) -> tuple[Tensor, Tensor]:
     """E g(ξ) for a normal ξ, and its derivative in the centre, from the moments of ξ on [−1, 1]."""
     low, high = (-1 - centre) / deviation, (1 - centre) / deviation
     below, above = torch.special.ndtr(low), torch.special.ndtr(-high)
@@ -28,7 +28,7 @@ def mean_premium(centre: Tensor, deviation: Tensor, curve: Tensor) -> tuple[Tens
     return above - below + first + curve * (first - third), inside + curve * (inside - 3 * second)
 
 
-class NextPremium(NamedTuple):
+class NextMarkup(NamedTuple):
     """q′ᵢ = g(centreᵢ + loadingsᵢ·(Z − Q's mean))."""
 
     centre: Tensor
@@ -51,12 +51,12 @@ class NextPremium(NamedTuple):
         Newton's method on the centre comes near. A mix with the constant ±1 then makes up the rest.
         """
         centre, curve = (self.centre + shift).clamp(-30, 30), self.curve.clamp(0, 0.5)
-        mean, slope = mean_premium(centre, deviation, curve)
+        mean, slope = mean_markup(centre, deviation, curve)
         for _ in range(2):
             reach = 0.5 + deviation
             centre = centre + ((wanted - mean) / slope.clamp(min=1e-6)).clamp(-reach, reach)
-            mean, slope = mean_premium(centre, deviation, curve)
+            mean, slope = mean_markup(centre, deviation, curve)
         index = centre - shift + (self.loadings * noise[..., None, : self.loadings.shape[-1]]).sum(-1)
         end = torch.where(wanted > mean, 1.0, -1.0).to(mean.dtype)
         share = ((wanted - mean).abs() / (end - mean).abs().clamp(min=1e-300)).clamp(max=1)
-        return torch.lerp(premium_of(index, curve), end, share)
+        return torch.lerp(markup_of(index, curve), end, share)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dualfolio.dated.features.costs.markup import NextPremium
+from dualfolio.dated.features.costs.markup import NextMarkup
 from dualfolio.dated.features.costs.proximal import Quadratic
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import DateState
@@ -138,9 +138,9 @@ class CostModel(nn.Module):
         common = join(dot(portfolio, traded), noise[..., : market.noise] @ self.factor_shocks.T)
         return join((own * traded[..., None, :]).sum(-1, keepdim=True), common[..., None, :])
 
-    def next_premium(self, now: DateState, shared: Tensor, features: Tensor, weights: Tensor) -> NextPremium:
+    def next_premium(self, now: DateState, shared: Tensor, features: Tensor, weights: Tensor) -> NextMarkup:
         market, (own, portfolio) = self.problem.market, self.directions(now, weights)
         centre, curve, slopes = self.index(now.t, shared, features, weights)
         traded = slopes[..., :1] * own + slopes[..., 1:2] * portfolio[..., None, :]
         loadings = nn.functional.pad(traded, (0, market.noise - market.assets)) + slopes[..., 2:] @ self.factor_shocks
-        return NextPremium(centre, loadings, curve)
+        return NextMarkup(centre, loadings, curve)
