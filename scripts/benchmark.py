@@ -25,6 +25,7 @@ from scipy.integrate import solve_ivp
 
 import dualfolio as df
 from dualfolio.certificate import certify
+from dualfolio.continuous.sampler import ContinuousSampler
 from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.myopic import Myopic
 from dualfolio.problems.portfolio import Problem
@@ -156,7 +157,9 @@ def megabytes(field: str) -> float:
 
 def work(kind: str, size: int) -> float:
     if kind == "certificate":
-        return seconds(lambda: certify(heston(), Myopic(heston()), 8, sampling=Sampling(paths=size, steps=8)))
+        return seconds(
+            lambda: certify(ContinuousSampler, heston(), Myopic(heston()), 8, sampling=Sampling(paths=size, steps=8))
+        )
     if kind == "baseline":
         baseline = Baseline(size)
         return sum(seconds(baseline.iterate) for _ in range(2))

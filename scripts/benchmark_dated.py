@@ -11,8 +11,7 @@ from measuring import WHOLE, against_import, row, seconds, table
 
 import dualfolio as df
 from dualfolio.dated.dual import DualPath
-from dualfolio.dated.state import execute
-from dualfolio.dated.step import DatedSimulator, first_date, next_date
+from dualfolio.dated.step import DatedSimulator, execute, first_date, next_date
 from dualfolio.support.noise import Noise, Stream
 
 DATED = "constraint=simplex trading=dated utility=crra"
@@ -123,9 +122,9 @@ def loss_against_bound(solution, decide, paths: int, seed: int) -> tuple[float, 
         dual = dual or DualPath(simulator, period)
         dual.advance(period._replace(trade=trade))
         now = next_date(problem, now, trade, period.shocks)[0]
-    price = dual.log_price.exp()
+    price = dual.prices.log_price.exp()
     mismatch = simulator.log_ratio.exp() * (utility.conjugate(price) + now.wealth * price - utility.value(now.wealth))
-    gaps = (mismatch + dual.constraint_loss + dual.trading_loss) / solution.value_per_bp
+    gaps = (mismatch + sum(dual.losses.values())) / solution.value_per_bp
     return float(gaps.mean()), float(gaps.std()) / paths**0.5, elapsed / (paths * problem.steps)
 
 

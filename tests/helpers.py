@@ -4,8 +4,10 @@ from pathlib import Path
 import torch
 
 import dualfolio as df
+from dualfolio.certificate import certify
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.problems.portfolio import Problem
+from dualfolio.runs.engines import engine_of
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"paths": 512, "steps": 8}
@@ -22,7 +24,11 @@ def problem(market, utility=None, constraint=None, horizon=1.0, x0=1.0):
 
 def dated(market, utility=None, constraint=None, horizon=1, x0=1, per_year=1, income=None, spending=None, **costs):
     parts = market, utility or df.Crra(4), constraint or df.Simplex()
-    return DatedProblem(*parts, horizon, x0, df.Dated(per_year, **costs), income, spending)
+    return DatedProblem(*parts, horizon, x0, df.Dated(per_year, **costs), income=income, spending=spending)
+
+
+def certified(posed, policy, steps, **options):
+    return certify(engine_of(posed).sampler, posed, policy, steps, **options)
 
 
 def result_in(folder):

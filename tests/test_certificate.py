@@ -1,9 +1,8 @@
 import pytest
 import torch
-from helpers import binding_market, problem, tensor
+from helpers import binding_market, certified, problem, tensor
 
 import dualfolio as df
-from dualfolio.certificate import certify
 from dualfolio.certificate.bounds import fit_on_pilot
 from dualfolio.certificate.sampler import RunningMean
 from dualfolio.continuous.sampler import ContinuousSampler
@@ -35,8 +34,8 @@ def test_weak_duality_for_random_networks(posed, recipe):
             parameter += 0.1 * torch.randn(parameter.shape, generator=generator)
         sampler = ContinuousSampler(posed, method.policy, None, [8])
         sampler.fit(terminal := sampler.simulate(noise := Noise(0, Stream.PILOT), 512), noise)
-    assert sampler.bounds(terminal)[1].min() >= -1e-12
-    bounds = certify(posed, method.policy, 4, sampling=FEW)
+    assert sampler.bounds(terminal)["gap"].min() >= -1e-12
+    bounds = certified(posed, method.policy, 4, sampling=FEW)
     assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]
     assert bounds.gap_bp > 1
 
@@ -48,14 +47,14 @@ def test_weights_outside_the_constraint_are_projected_and_their_loss_is_the_gap(
         def forward(self, step_state):
             return RawControls(tensor([[[-3.0]]]), self.dual(step_state))
 
-    bounds = certify(posed, Short(posed), 4, sampling=Sampling(paths=8192))
+    bounds = certified(posed, Short(posed), 4, sampling=Sampling(paths=8192))
     loss = (0.08 * 0.5 - 0.04 * 0.5**2) - (0.08 * 0.2 - 0.04 * 0.2**2)
     assert posed.basis_points(bounds.lower["mean"], bounds.upper["mean"]) == pytest.approx(1e4 * loss, rel=0.01)
 
 
 def test_a_coarse_grid_widens_the_interval_instead_of_moving_it():
     posed = problem(df.SeasonalVolatility(2, drift=0.15), df.Log(), horizon=0.7)
-    coarse, fine = (certify(posed, Myopic(posed), 1, sampling=Sampling(paths=512, steps=n)) for n in (4, 64))
+    coarse, fine = (certified(posed, Myopic(posed), 1, sampling=Sampling(paths=512, steps=n)) for n in (4, 64))
     assert coarse.details["time_step_bp"] > 50 * fine.details["time_step_bp"]
     for bounds in (coarse, fine):
         assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]
@@ -73,7 +72,7 @@ def test_a_market_whose_volatility_is_inconsistent_fails_the_martingale_check():
 
     posed = problem(Broken())
     with pytest.raises(df.RunFailed, match="martingale part of XY"):
-        certify(posed, Myopic(posed), 4, sampling=FEW)
+        certified(posed, Myopic(posed), 4, sampling=FEW)
 
 
 @pytest.mark.parametrize("weight", [float("nan"), 1e4])
@@ -85,7 +84,7 @@ def test_a_wild_policy_fails_openly(weight):
             return RawControls(tensor([[[weight]]]), None)
 
     with pytest.raises(df.RunFailed):
-        certify(problem(df.Heston()), Wild(), 4, sampling=FEW)
+        certified(problem(df.Heston()), Wild(), 4, sampling=FEW)
 
 
 def test_tally_matches_one_pass_even_for_tiny_numbers():
@@ -113,7 +112,7 @@ def test_a_doubling_strategy_whose_ruin_the_tilt_hides_is_caught():
             return RawControls(torch.where(step_state.wealth < 20, 15.0, 1.0).double(), self.dual(step_state))
 
     with pytest.raises(df.RunFailed, match="never reached"):
-        certify(posed, Doubling(), 32, sampling=Sampling(paths=1024))
+        certified(posed, Doubling(), 32, sampling=Sampling(paths=1024))
 
 
 def test_parts_that_would_break_the_upper_bound_are_refused():
@@ -138,13 +137,13 @@ def test_a_subclass_with_moving_coefficients_gets_its_time_step_error():
             return df.Coefficients(self.rate, self.excess * (1 - t), self.volatility)
 
     posed = problem(Fading(), df.Log())
-    low, high = certify(posed, Myopic(posed), 4).interval
+    low, high = certified(posed, Myopic(posed), 4).interval
     assert low < 0.03 + 0.02 / 3 < high < low + 1e-4
 
 
 def test_a_wealth_dependent_utility_is_sampled_well_over_a_long_horizon():
     posed = problem(df.BlackScholes(), df.NonHara(), horizon=20)
-    bounds = certify(posed, Myopic(posed), 8, sampling=Sampling(paths=2048, steps=8))
+    bounds = certified(posed, Myopic(posed), 8, sampling=Sampling(paths=2048, steps=8))
     assert bounds.details["sampling_bp"] < 5
     assert bounds.interval[0] < exact_value(posed) < bounds.interval[1]
 
@@ -155,7 +154,7 @@ def test_control_variates_stay_tame_on_paths_that_end_far_out():
     sampler = ContinuousSampler(posed, policy, scaler_of(posed, policy, 8), [8])
     with torch.no_grad():
         fit_on_pilot(sampler, Noise(0, Stream.PILOT), 1024)
-        lower = sampler.samples(sampler.simulate(Noise(0, Stream.CERTIFICATE), 100_000))["lower"]
+        lower = sampler.samples(sampler.simulate(Noise(0, Stream.CERTIFICATE), 100_000)).bounds["lower"]
     assert (lower - lower.mean()).abs().max() < 25 * lower.std()
 
 

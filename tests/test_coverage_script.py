@@ -9,7 +9,7 @@ from options import GROUPS
 
 import dualfolio as df
 from dualfolio.references import exact_dated_value
-from dualfolio.runs.engines import trading_of
+from dualfolio.runs.engines import engine_of
 from dualfolio.runs.posing import pose
 
 
@@ -28,9 +28,7 @@ def test_each_market_has_an_exact_value_in_both_engines(script, market):
             **{key: keys[key] for key in keys.keys() - {"method", "recipe", "iterations", "steps", "certificate"}}
         )
         own = "trading" in keys and market in script.exact_on_dates.GROWTH
-        assert np.isfinite(
-            script.exact_on_dates.exact_value(market, posed) if own else trading_of(posed).exact_value(posed)
-        )
+        assert np.isfinite(script.exact_on_dates.exact_value(market, posed) if own else engine_of(posed).exact_value())
 
 
 @pytest.mark.parametrize(

@@ -5,15 +5,14 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import dated, tensor
+from helpers import certified, dated, tensor
 from options import random_policy
 
 import dualfolio as df
-from dualfolio.certificate import certify
 from dualfolio.dated.dual import admissible_dual
 from dualfolio.dated.sampler import DatedSampler
-from dualfolio.dated.state import execute
-from dualfolio.dated.step import DatedSimulator, first_date, gross_returns
+from dualfolio.dated.state import DualState, Period
+from dualfolio.dated.step import DatedSimulator, execute, first_date, gross_returns
 from dualfolio.problems.settings import Sampling
 from dualfolio.references import exact_dated_value
 from dualfolio.support.noise import Noise, Stream
@@ -55,12 +54,13 @@ def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(seed):
     sampler.fit(paths := sampler.simulate(noise := Noise(seed, Stream.PILOT), 2048), noise)
     assert all(part.min() >= -1e-11 for part in sampler.gap_parts(paths).values())
     samples = sampler.samples(paths)
-    assert samples["gap"].mean() > 0
-    assert abs(samples["martingale"].mean() - 1) < 4.5 * samples["martingale"].std() / 32
+    martingale = samples.unit_means["the martingale part of XY"]
+    assert samples.bounds["gap"].mean() > 0
+    assert abs(martingale.mean() - 1) < 4.5 * martingale.std() / 32
 
 
 def test_the_random_problems_have_paths_on_which_nothing_is_saved():
-    posed = next(p for p in map(random_problem, range(30)) if p.has_income and p.spending and p.has_costs)
+    posed = next(p for p in map(random_problem, range(30)) if p.has_income and p.has_spending and p.has_costs)
     simulator = DatedSimulator(posed, random_policy(posed, 0), first_date(posed, 8))
     assert simulator.advance(torch.zeros(1, 8, posed.noise).double()).trade.invested.max() < 1e-12
 
@@ -75,22 +75,20 @@ def test_q_prices_the_stock_exactly(seed):
         random_policy(posed, seed, 0.25),
         first_date(posed, 1),
     )
-    premium = tensor([[[(-1, -0.3, 0.6, 1)[seed]]]])
-    raw = policy.dual(now, policy(now), premium, premium)
-    multiplier, discount, law, expected = admissible_dual(
-        posed, now, raw._replace(extra_discount=0.1 * seed + 0 * premium), premium
-    )
+    markup = tensor([[[(-1, -0.3, 0.6, 1)[seed]]]])
+    prices = DualState(markup, {"costs": markup})
+    raw = policy.dual(now, policy(now), prices)._replace(extra_discount=0.1 * seed + 0 * markup)
+    multiplier, discount, law, next_markups = admissible_dual(posed, now, raw, prices)
     chances = (
         (law.log_density_ratio(shocks) - shocks.square().sum(-1, keepdim=True) / 2).exp() * 0.045**2 / (2 * math.pi)
     )
-    later = raw.premium.with_mean(
-        expected, *raw.premium.moments(law, now.market.volatility, posed.dt), shocks - law.mean
-    )
+    period = Period(now, None, None, shocks, None, None)
+    later = posed.features[0].next_prices(period, raw, law, next_markups["costs"])["costs"]
     cash, stock = gross_returns(posed, now, shocks)
     assert later.abs().max() <= 1
     assert float(chances.sum()) == pytest.approx(1, abs=1e-9)
     priced = float((chances * stock / cash * (1 + 0.02 * later)).sum())
-    assert priced == pytest.approx(float(1 + (1 + discount) * 0.02 * premium - multiplier), abs=1e-6)
+    assert priced == pytest.approx(float(1 + (1 + discount) * 0.02 * markup - multiplier), abs=1e-6)
     assert discount >= max(0, -multiplier) - 1e-15
 
 
@@ -109,9 +107,7 @@ def test_q_prices_the_stock_exactly(seed):
 )
 def test_a_random_policy_and_dual_bracket_the_exact_value(options):
     posed = dated(horizon=3, **options)
-    bounds = certify(
-        posed, random_policy(posed, 1, 0.2), posed.steps, sampling=Sampling(paths=2048), sampler_type=DatedSampler
-    )
+    bounds = certified(posed, random_policy(posed, 1, 0.2), posed.steps, sampling=Sampling(paths=2048))
     assert bounds.lower["mean"] < exact_dated_value(posed) < bounds.upper["mean"]
     assert bounds.gap_bp > 1
 
@@ -140,7 +136,7 @@ def test_shares_prices_and_fees_account_for_all_wealth():
         shares, cash = shares + bought, cash - (bought * prices).sum(1) - fee - period.trade.spending[0, :, 0].numpy()
         assert min(cash.min(), shares.min()) > -1e-12
         prices = prices * gross_returns(posed, period.now, period.shocks)[1][0].numpy()
-        cash = cash * math.exp(0.03 / 4) + simulator.income[0, :, 0].numpy()
+        cash = cash * math.exp(0.03 / 4) + simulator.inflow[0, :, 0].numpy()
         np.testing.assert_allclose(simulator.now.wealth[0, :, 0], cash + (shares * prices).sum(1), rtol=1e-12)
     assert paid > 0
 

@@ -11,7 +11,7 @@ from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.step import DatedSimulator, first_date
 from dualfolio.policies.scaling import scaler_of
-from dualfolio.runs.engines import trading_of
+from dualfolio.runs.engines import engine_of
 from dualfolio.support.noise import Noise, Stream
 
 STEPS, PATHS, PLAIN_PATHS = 4, 4096, 16_384
@@ -36,10 +36,11 @@ def plain_utilities(problem, policy):
     spent = [
         simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, 1.0)).trade.spending for _ in range(STEPS)
     ]
-    if not problem.spending:
+    if not problem.has_spending:
         return utility(simulator.now.wealth)
+    spending = problem.parts["spending"]
     years = torch.arange(STEPS + 1.0).double() * problem.dt
-    weights = problem.spending.discount**years * torch.from_numpy(problem.spending.log_survival(years.numpy())).exp()
+    weights = spending.discount**years * torch.from_numpy(spending.log_survival(years.numpy())).exp()
     rates = torch.cat([*spent, simulator.now.wealth]) / problem.dt
     return (problem.dt * weights[:, None, None] * utility(rates)).sum(0, keepdim=True)
 
@@ -53,7 +54,7 @@ def mean_and_error(samples):
 def test_variates_have_mean_zero_and_the_lower_bound_is_the_policys_value(setting):
     problem = problem_for(*setting)
     policy = random_policy(problem, seed=len(str(setting)))
-    sampler = trading_of(problem).sampler(problem, policy, scaler_of(problem, policy, STEPS), [STEPS])
+    sampler = engine_of(problem).sampler(problem, policy, scaler_of(problem, policy, STEPS), [STEPS])
     fit_on_pilot(sampler, Noise(0, Stream.PILOT), PATHS)
     paths, estimates = sampler.simulate(Noise(0, Stream.CERTIFICATE), PATHS), BoundEstimates(sampler)
     estimates.add(paths)
@@ -67,7 +68,7 @@ def test_variates_have_mean_zero_and_the_lower_bound_is_the_policys_value(settin
 
     plain, error = mean_and_error(paired(plain_utilities(problem, policy)).flatten())
     assert abs(estimates.mean("lower") - plain) < 4.5 * (error + estimates.means["lower"].stderr) + 1e-12
-    assert sampler.samples(paths)["gap"].min() >= -1e-11
+    assert sampler.samples(paths).bounds["gap"].min() >= -1e-11
 
 
 def test_no_option_is_left_out():

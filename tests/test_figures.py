@@ -158,8 +158,10 @@ def test_turnover_and_wealth_are_those_of_a_fixed_mix():
 def test_spending_and_pay_are_projected_as_rates_a_year():
     flows = {"income": df.Salary(3, volatility=0), "spending": df.Spending(), "x0": 10}
     solution = df.solve(STOCK, df.Crra(3), df.Box(0.3, 0.3), trading=df.Dated(4), **flows, **BRIEF)
-    first = {name: levels[0, 2] for name, levels in solution.outlook.flows.items()}
-    assert first == pytest.approx({"stocks": 0.3, "spending": solution.spending, "income": 3}, rel=1e-6)
+    first = {name: levels[0, 2] for name, levels in solution.outlook.series.items()}
+    assert first == pytest.approx(
+        {"wealth": 10.75, "stocks": 0.3, "spending": solution.spending, "income": 3}, rel=1e-6
+    )
 
 
 def text_of(folder):

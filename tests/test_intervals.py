@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_certified, dated, problem, tensor
+from helpers import assert_certified, certified, dated, problem, tensor
 from options import random_policy
 
 import dualfolio as df
-from dualfolio.certificate import certify
 from dualfolio.continuous.variates import ControlVariates
 from dualfolio.dated import variates
 from dualfolio.dated.dual import admissible_dual
 from dualfolio.dated.law import ShockLaw
-from dualfolio.dated.sampler import DatedSampler
+from dualfolio.dated.state import DualState
 from dualfolio.dated.step import first_date
 from dualfolio.policies.myopic import Myopic
 from dualfolio.problems.settings import Sampling
@@ -64,10 +63,10 @@ def test_a_biased_variate_on_dates_fails_openly(monkeypatch):
 
 def test_a_biased_variate_in_continuous_time_fails_openly(monkeypatch):
     posed, totals = problem(df.Heston()), ControlVariates.totals
-    assert certify(posed, Myopic(posed), 4, sampling=Sampling(paths=2048, steps=4)).gap_bp < 5
+    assert certified(posed, Myopic(posed), 4, sampling=Sampling(paths=2048, steps=4)).gap_bp < 5
     monkeypatch.setattr(ControlVariates, "totals", lambda self: totals(self) + 0.3 * totals(self).std(0))
     with pytest.raises(df.RunFailed, match="control variates move the value"):
-        certify(posed, Myopic(posed), 4, sampling=Sampling(paths=2048, steps=4))
+        certified(posed, Myopic(posed), 4, sampling=Sampling(paths=2048, steps=4))
 
 
 ENDINGS = {
@@ -155,10 +154,11 @@ def test_whatever_q_is_asked_for_its_density_has_a_variance(factor, skew):
     posed = dated(STOCK, horizon=2, income=df.Salary(0.3))
     policy, now, zero = random_policy(posed, 0), first_date(posed, 1), tensor([[[0.0]]])
     wide = ShockLaw(tensor([[[0.0, 0.0]]]), torch.eye(2).double(), tensor([[factor]]), zero + skew, zero)
-    raw = policy.dual(now, policy(now), zero, zero)._replace(law=wide)
+    prices = DualState(zero, {})
+    raw = policy.dual(now, policy(now), prices)._replace(law=wide)
     near, far = second_moment(wide)
     assert far > 1.5 * near
-    near, far = second_moment(admissible_dual(posed, now, raw, zero).law)
+    near, far = second_moment(admissible_dual(posed, now, raw, prices).law)
     assert far == pytest.approx(near, rel=0.01)
 
 
@@ -171,7 +171,7 @@ def test_a_law_that_is_narrow_enough_is_left_as_it_is():
 
 def test_a_wild_dual_still_brackets_a_savers_exact_value():
     posed = dated(STOCK, df.Crra(2), horizon=3, x0=0.3, income=df.Salary(transitory=0.3), spending=df.Spending(0.9))
-    bounds = certify(posed, random_policy(posed, 3, 0.3), 3, sampling=Sampling(paths=8192), sampler_type=DatedSampler)
+    bounds = certified(posed, random_policy(posed, 3, 0.3), 3, sampling=Sampling(paths=8192))
     assert bounds.interval[0] < exact_dated_value(posed) < bounds.interval[1]
 
 

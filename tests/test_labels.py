@@ -107,7 +107,9 @@ def test_labels_name_the_assets_of_a_market_that_has_no_names():
 
 def test_a_profile_goes_by_its_years_or_ages():
     def pay(profile):
-        return dated(MARKET, horizon=2, income=df.Salary(profile=profile), spending=df.Spending(age=61)).pay.tolist()
+        return dated(
+            MARKET, horizon=2, income=df.Salary(profile=profile), spending=df.Spending(age=61)
+        ).inflows.tolist()
 
     assert pay(backward([1, 2, 3], [2030, 2031, 2032])) == pay({60: 9, 61: 1, 63: 3, 62: 2}) == [1, 2, 3]
     with pytest.raises(df.InputError, match="none missing"):

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from helpers import QUICK, assert_certified, problem, tensor
+from helpers import QUICK, assert_certified, certified, problem, tensor
 
 import dualfolio as df
-from dualfolio.certificate import certify
-from dualfolio.continuous.strategies import Strategy
+from dualfolio.continuous.strategies import ContinuousStrategy
 from dualfolio.problems.settings import Sampling, Settings
 from dualfolio.references import exact_value
 from dualfolio.runs.engines import build_method
@@ -29,7 +28,7 @@ def test_hestons_variance_reaches_zero():
 
 def test_a_constant_weight_beats_the_printed_values_for_ten_heston_stocks():
     posed = problem(df.Heston(10), df.NonHara(), horizon=0.2)
-    low, _ = certify(posed, Strategy(posed, None, 1.4), 8, sampling=Sampling(paths=2048, steps=8)).interval
+    low, _ = certified(posed, ContinuousStrategy(posed, 1.4), 8, sampling=Sampling(paths=2048, steps=8)).interval
     assert low > 2.69  # Printed: 2.61 to 2.64.
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from dualfolio.backtesting import walk_forward
 from dualfolio.backtesting.walk_forward import Backtest
 from dualfolio.constraints import Constraint, Simplex, Unconstrained
+from dualfolio.dated.features import PARTS
 from dualfolio.dated.features.income import Salary
 from dualfolio.dated.features.spending import Spending
 from dualfolio.markets import Market
@@ -50,9 +51,8 @@ def solve(
     Raises InputError for bad input, and RunFailed if there is no answer that can be trusted.
     """
     utility, constraint = Power() if utility is None else utility, Unconstrained() if constraint is None else constraint
-    problem = pose(
-        trading, income, spending, market=market, utility=utility, constraint=constraint, horizon=horizon, x0=x0
-    )
+    parts = {"market": market, "utility": utility, "constraint": constraint, "horizon": horizon, "x0": x0}
+    problem = pose(**parts, trading=trading, income=income, spending=spending)
     chosen = Settings.read({"method": method, "recipe": recipe, **settings})
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
     return runner.run(problem, chosen, target, source, progress, report)
@@ -80,9 +80,9 @@ def backtest(
 
     The other arguments are those of `solve`. By default it trades on dates, with no costs, on the simplex.
     """
-    flows = {key: settings.pop(key, None) for key in ("income", "spending")}
+    flows = {key: settings.pop(key, None) for key in PARTS}
     parts: dict[str, Any] = {"market": market, "utility": utility or Power(), "constraint": constraint or Simplex()}
-    problem = pose(trading or Dated(), **flows, **parts, horizon=horizon, x0=x0)
+    problem = pose(trading=trading or Dated(), **flows, **parts, horizon=horizon, x0=x0)
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
     plan = walk_forward.Plan(problem, start, refit_years, window_years)
     return walk_forward.run(plan, Settings.read(settings), target, source, progress, report)

@@ -16,11 +16,9 @@ from tqdm import tqdm
 
 from dualfolio.backtesting.performance import STRATEGIES, Ledger, performance
 from dualfolio.certificate import estimate_value_and_gap
-from dualfolio.dated.advice.strategies import myopic_weights
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.sampler import DatedSampler
-from dualfolio.dated.state import DateState, execute
-from dualfolio.dated.step import grow
+from dualfolio.dated.step import execute, grow
 from dualfolio.errors import InputError
 from dualfolio.fitting.panel import Panel
 from dualfolio.fitting.predictive import refit
@@ -70,8 +68,10 @@ class Plan:
     ) -> None:
         if not isinstance(problem, DatedProblem):
             raise InputError("backtest=walk_forward needs trading=dated")
-        if problem.income or problem.spending:
-            raise InputError("A back-test takes no income and no spending, since the data has no history of either")
+        if problem.parts:
+            raise InputError(
+                f"A back-test takes no {' and no '.join(problem.parts)}, since the data has no history of that"
+            )
         if not (source := source or problem.posed_market.fit_source):
             raise InputError("backtest=walk_forward needs a market fitted to data: market=prices or market=predictive")
         self.problem, self.source, panel = problem, source, source.panel
@@ -170,8 +170,8 @@ def trade_between(
         known = np.zeros((1, 0)) if panel.predictors is None else panel.predictors[: row + 1]
         state = as_tensor(known[~np.isnan(known).any(1)][-1]).expand(1, len(STRATEGIES), -1)
         date = torch.tensor([[[(index - first) % problem.steps]]])
-        now = DateState.of(problem, date, wealth, state, stocks / wealth, torch.ones_like(wealth))
-        myopic = myopic_weights(policy, now).expand(stocks.shape)
+        now = problem.state_at(date, wealth, state, stocks / wealth)
+        myopic = policy.myopic_weights(now).expand(stocks.shape)
         weights = problem.constraint.project(torch.cat([policy(now).weights[:, :1], myopic[:, 1:2], equal], 1))
         trade = execute(problem, now, torch.zeros_like(wealth), weights)
         columns = torch.cat(
@@ -196,9 +196,7 @@ def walk(
         stocks, wealth = saved["stocks"], saved["wealth"]
         problem = plan.problem_at(index, float(wealth[0, 0]), (stocks / wealth)[0, 0].clamp(min=0).tolist())
         method = solve_from(problem, settings, saved["networks"])
-        value, gap_bp = estimate_value_and_gap(
-            problem, method.policy, problem.steps, settings.seed, False, DatedSampler
-        )
+        value, gap_bp = estimate_value_and_gap(DatedSampler, problem, method.policy, problem.steps, settings.seed)
         rows, saved["stocks"], saved["wealth"] = trade_between(plan, index, method.policy, stocks, wealth)
         saved["rows"] += rows
         saved["promised"].append([math.log(problem.certainty_equivalent(value) / problem.x0) / problem.horizon, gap_bp])

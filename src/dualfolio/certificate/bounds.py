@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import nn
 
 from dualfolio.certificate.estimates import BoundEstimates
-from dualfolio.continuous.sampler import NESTED, ContinuousSampler
+from dualfolio.certificate.sampler import NESTED, Sampler
 from dualfolio.errors import RunFailed
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
@@ -53,7 +52,7 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
         "effective_paths": min(tail.effective_paths for tail in estimates.tails.values()),
         "tail_index": max(tail.index for tail in estimates.tails.values()),
     }
-    parts = {name[4:]: estimates.in_bp(max(part.mean, 0.0)) for name, part in estimates.means.items() if "/" in name}
+    parts = {cause: estimates.in_bp(max(part.mean, 0.0)) for cause, part in estimates.gap_parts.items()}
     gap_bp = problem.basis_points(lower, min(upper + estimates.margin("gap"), high))
     return Certificate(
         value=(lower + upper) / 2,
@@ -67,7 +66,7 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
     )
 
 
-def fit_on_pilot(sampler: ContinuousSampler, noise: Noise, paths: int) -> BoundEstimates:
+def fit_on_pilot(sampler: Sampler, noise: Noise, paths: int) -> BoundEstimates:
     """Fit the sampler to pilot paths, and return what those same paths show. That is a guide, not a bound."""
     terminal, estimates = sampler.simulate(noise, paths), BoundEstimates(sampler)
     sampler.fit(terminal, noise)
@@ -78,23 +77,23 @@ def fit_on_pilot(sampler: ContinuousSampler, noise: Noise, paths: int) -> BoundE
 
 @torch.no_grad()
 def quick_estimates(
-    problem: Problem, policy: nn.Module, steps: list[int], seed: int, paths: int, sampler_type: Any = ContinuousSampler
+    sampler_type: type[Sampler], problem: Problem, policy: Any, steps: list[int], seed: int, paths: int
 ) -> BoundEstimates:
     """From a few paths on the grids `steps`, with no control variates."""
     return fit_on_pilot(sampler_type(problem, policy, None, steps), Noise(seed, Stream.MONITOR), paths)
 
 
 def estimate_value_and_gap(
+    sampler_type: type[Sampler],
     problem: Problem,
-    policy: nn.Module,
+    policy: Any,
     steps: int,
     seed: int,
     extrapolate: bool = False,
-    sampler_type: Any = ContinuousSampler,
 ) -> tuple[float, float]:
     """A quick estimate of the policy's value and of its gap in bp, to follow training."""
     grids = [steps * multiple for multiple in NESTED] if extrapolate else [steps]
-    estimates = quick_estimates(problem, policy, grids, seed, 1024 if extrapolate else 256, sampler_type)
+    estimates = quick_estimates(sampler_type, problem, policy, grids, seed, 1024 if extrapolate else 256)
     return estimates.mean("lower"), estimates.in_bp(estimates.mean("gap"))
 
 
@@ -108,18 +107,18 @@ def extra_gap(rule: BoundEstimates, policy: BoundEstimates) -> tuple[float, floa
 
 @torch.no_grad()
 def certify(
+    sampler_type: type[Sampler],
     problem: Problem,
-    policy: nn.Module,
+    policy: Any,
     steps: int,
     seed: int = 0,
     tolerance_bp: float | None = None,
     sampling: Sampling = Sampling(),
     on_progress: Callable[[int, float], None] = lambda paths, width_bp: None,
-    sampler_type: Any = ContinuousSampler,
 ) -> Certificate:
     """Bound the optimal value with any policy, on grids finer than `steps`. Raises RunFailed if a check fails."""
     scaler, target, spent = scaler_of(problem, policy, steps), tolerance_bp or DEFAULT_WIDTH_BP, 0.0
-    cost, coarsest, multiples = sampler_type.plan(problem, policy, scaler, steps, sampling)
+    cost, coarsest, multiples = sampler_type.grids(problem, policy, scaler, steps, sampling)
     budget = BUDGET * sampling.effort * (8 if tolerance_bp else 1) / cost
     batch = 2 * max(256, min(2048, 2**17 // problem.noise, int(2**15 / cost)))
 
@@ -131,7 +130,7 @@ def certify(
     def reason_to_stop(estimates: BoundEstimates, width_bp: float) -> str | None:
         if sampling.paths:
             return "paths" if estimates.paths >= sampling.paths else None
-        if estimates.paths < sampler_type.fewest_paths and spent < budget / 12:
+        if estimates.paths < estimates.sampler.fewest_paths and spent < budget / 12:
             return None
         if width_bp <= (CONTENT_WIDTH_BP if tolerance_bp is None and spent >= budget / 5 else target):
             return "width"

@@ -3,19 +3,20 @@
 import math
 import sys
 from collections import defaultdict
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from dualfolio.certificate.sampler import RunningMean
-from dualfolio.continuous.sampler import ContinuousSampler, TerminalValues
+from dualfolio.certificate.sampler import RunningMean, Sampler
 from dualfolio.errors import RunFailed
 from dualfolio.support.noise import Noise
 
 CONFIDENCE_Z = 2.576
 """Each end of the interval fails with probability 0.5%."""
 MIN_EFFECTIVE_PATHS = 50
-UNTILTED_PATHS = 256
+UNTILTED_PATHS, OUTWEIGHS = 256, 3
+"""An untilted path counts as missed if it would weigh so many times as much as the heaviest tilted one."""
 KNOWN_MEAN_Z = 6
 """The standard errors by which a sample may miss a mean that is known. Chance alone does that once in 10⁹ runs."""
 HARMLESS_BIAS = 0.1
@@ -54,31 +55,57 @@ class TailStatistics:
         return self.effective_paths >= MIN_EFFECTIVE_PATHS and self.index < limit
 
 
+def with_upper(bounds: dict[str, Tensor]) -> dict[str, Tensor]:
+    if not bounds:
+        return {}
+    gap = bounds.get("gap", torch.zeros_like(bounds["lower"]))
+    return {"lower": bounds["lower"], "gap": gap, "upper": bounds["lower"] + gap}
+
+
 class BoundEstimates:
-    def __init__(self, sampler: ContinuousSampler) -> None:
+    """A bound is "lower", "upper" or their "gap". Without a dual, the gap is nothing and "upper" is "lower"."""
+
+    def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.problem, self.paths = sampler, sampler.problem, 0
         self.means: dict[str, RunningMean] = defaultdict(RunningMean)
-        self.tails = {"lower": TailStatistics(), "upper": TailStatistics()}
+        self.finer_changes: dict[str, RunningMean] = defaultdict(RunningMean)
+        self.coarser_changes: dict[str, RunningMean] = defaultdict(RunningMean)
+        self.gap_parts: dict[str, RunningMean] = defaultdict(RunningMean)
+        self.unit_means: dict[str, RunningMean] = defaultdict(RunningMean)
+        self.correction = RunningMean()
+        self.tails: dict[str, TailStatistics] = defaultdict(TailStatistics)
         self.missed_by_tilt = 0.0
 
-    def add(self, terminal: TerminalValues) -> None:
-        self.paths += terminal.wealth.shape[1]
-        for name, samples in self.sampler.samples(terminal).items():
-            self.means[name].add(samples)
-        for tail, weights in zip(self.tails.values(), self.sampler.weights(terminal), strict=True):
-            tail.add(weights[-1])
+    def add(self, paths: Any) -> None:
+        samples = self.sampler.samples(paths)
+        self.paths += len(samples.weights["lower"])
+        self.correction.add(samples.correction)
+        finer, coarser = ({bound: pair[i] for bound, pair in samples.step_changes.items()} for i in (0, 1))
+        for running, named in (
+            (self.means, with_upper(samples.bounds)),
+            (self.finer_changes, with_upper(finer)),
+            (self.coarser_changes, with_upper(coarser)),
+            (self.gap_parts, samples.gap_parts),
+            (self.unit_means, samples.unit_means),
+        ):
+            for name, values in named.items():
+                running[name].add(values)
+        for bound, weights in samples.weights.items():
+            self.tails[bound].add(weights)
 
     def check_untilted_paths(self, noise: Noise) -> None:
         """Find what the bounds owe to paths that the tilt never draws, such as the ruin of a doubling strategy.
 
         No statistic of the tilted sample can show those. Untilted paths that would outweigh all of it can.
         """
-        log_weights, sizes = self.sampler.untilted_paths(noise, UNTILTED_PATHS)
-        limits = log_weights.new_tensor([[3 * float(tail.largest[0])] for tail in self.tails.values()]).log()
-        self.missed_by_tilt = float(torch.where(log_weights <= limits, 0.0, sizes).mean(1).sum())
+        missed = {}
+        for bound, (log_weights, sizes) in self.sampler.untilted_paths(noise, UNTILTED_PATHS).items():
+            limit = math.log(OUTWEIGHS * float(self.tails[bound].largest[0]))
+            missed[bound] = float(torch.where(log_weights <= limit, 0.0, sizes).mean())
+        self.missed_by_tilt = missed["lower"] + missed.get("upper", missed["lower"])
 
     def mean(self, bound: str) -> float:
-        """Of "lower", "upper" or "gap". Extrapolation can push a vanishing gap below zero."""
+        """Extrapolation can push a vanishing gap below zero."""
         gap = max(self.means["gap"].mean, 0.0)
         return gap if bound == "gap" else self.sampler.zero + self.means["lower"].mean + gap * (bound == "upper")
 
@@ -86,16 +113,19 @@ class BoundEstimates:
         """Twice the disagreement of the last two extrapolations, which covers an error of any order from 0.6 up.
 
         They may agree by accident, so the coarser disagreement, scaled as for second order, is a floor.
-        Each is first reduced by `sigmas` standard errors.
+        Each is first reduced by so many `sigmas`, or standard errors.
         """
-        fine, coarse = (self.means[bound + suffix] for suffix in ("_step", "_coarse_step"))
+        if bound not in self.finer_changes:
+            return 0.0
+        fine, coarse = self.finer_changes[bound], self.coarser_changes[bound]
         return max(2 * (abs(fine.mean) - sigmas * fine.stderr), (abs(coarse.mean) - sigmas * coarse.stderr) / 2)
 
     def sampling_error(self, bound: str) -> float:
         running = self.means[bound]
         furthest = max(running.furthest, self.sampler.least_outlier * (bound != "gap"))
         outliers = self.sampler.unseen_outliers * furthest / running.count
-        return CONFIDENCE_Z * running.stderr + outliers + self.means[f"{bound}_step"].stderr
+        of_step_error = self.finer_changes[bound].stderr if bound in self.finer_changes else 0.0
+        return CONFIDENCE_Z * running.stderr + outliers + of_step_error
 
     def margin(self, bound: str) -> float:
         rounding = 16 * sys.float_info.epsilon * abs(self.mean("lower")) + 1e-11 * self.tails["lower"].running.mean
@@ -110,7 +140,7 @@ class BoundEstimates:
         return 1e4 * amount / (self.tails["lower"].running.mean * self.problem.bp_years)
 
     def check_finite(self) -> None:
-        figures = [running.mean + running.stderr for running in self.means.values()]
+        figures = [running.mean + running.stderr for running in (*self.means.values(), *self.unit_means.values())]
         weights = [tail.running.mean for tail in self.tails.values()]
         if not all(map(math.isfinite, figures + weights)) or min(weights) <= 0:
             raise RunFailed(f"The certificate's paths overflowed or gave NaN. {ADVICE}")
@@ -131,15 +161,11 @@ class BoundEstimates:
             raise RunFailed(f"The bounds are too far apart to say anything. {ADVICE}")
 
     def check_known_means(self) -> None:
-        known = {"martingale": "the martingale part of XY"} | (
-            {"ratio": "the likelihood ratio"} if self.sampler.ratio_is_light else {}
-        )
-        for name, label in known.items():
-            running = self.means[name]
+        for label, running in self.unit_means.items():
             if abs(running.mean - 1) > KNOWN_MEAN_Z * running.stderr + 1e-8:
                 raise RunFailed(f"The mean of {label} is {running.mean:.6g} ± {running.stderr:.2g}, not 1. {ADVICE}")
         # Control variates whose mean isn't zero would move both bounds, and leave the interval as narrow as ever.
-        correction = self.means["correction"]
+        correction = self.correction
         if abs(correction.mean) > KNOWN_MEAN_Z * correction.stderr + HARMLESS_BIAS * self.margin("lower"):
             raise RunFailed(
                 f"The control variates move the value by {self.in_bp(-correction.mean):.3g} ± "

@@ -1,14 +1,85 @@
-"""What the samplers of both engines share."""
+"""What the certificate needs of an engine's sampler, and the tools that both engines' samplers use."""
 
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from dualfolio.policies.scaling import StateScaler
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.settings import Sampling
+from dualfolio.support.noise import Noise
 from dualfolio.utilities import Utility
 
 LIGHT_TAILS = 0.7
 """The likelihood ratio serves as a control variate, and is checked, while its logarithm varies less than this."""
+NESTED = [1, 2, 4, 8]
+"""The grids that an extrapolation needs, as multiples of the coarsest."""
+
+
+class Grids(NamedTuple):
+    work: float
+    """Of one step of one path, where a continuous step in a market of one asset takes 1."""
+    coarsest: int
+    multiples: list[int]
+
+
+class Samples(NamedTuple):
+    """Independent samples, (pairs,), of all that the certificate averages. A policy with no dual has no gap."""
+
+    bounds: dict[str, Tensor]
+    """The policy's value less the sampler's `zero`, as "lower", and the "gap", which is never negative."""
+    gap_parts: dict[str, Tensor]
+    """By cause."""
+    correction: Tensor
+    """What the control variates took from "lower". Its mean is zero."""
+    unit_means: dict[str, Tensor]
+    """Quantities whose mean is known to be 1, by what a message calls them."""
+    weights: dict[str, Tensor]
+    """How much each path counts in the "lower" and the "upper" bound. They are positive, and not paired: (paths,)."""
+    step_changes: Mapping[str, tuple[Tensor, Tensor]] = MappingProxyType({})
+    """For each of `bounds`, its change between the finer extrapolations and between the coarser, if there are any."""
+
+
+class Sampler(Protocol):
+    """Draws paths of a policy and its dual, on the grids `steps`. What `simulate` returns is its own affair."""
+
+    steps: list[int]
+    has_dual: bool
+    zero: float
+    """The level from which `samples` measure utility."""
+    fewest_paths: int
+    """To draw before any interval is believed, if they are cheap."""
+    unseen_outliers: int
+    least_outlier: float
+    """The interval allows for so many more samples as far out as the furthest seen, or as this."""
+
+    def __init__(self, problem: Any, policy: Any, scaler: StateScaler | None, steps: list[int]) -> None:
+        """Without a `scaler` there are no control variates."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @staticmethod
+    def grids(problem: Any, policy: Any, scaler: StateScaler, steps: int, sampling: Sampling) -> Grids:
+        """The first grids to try, for a policy that was trained on so many `steps`."""
+
+    def pilot_paths(self, batch: int, sampling: Sampling) -> int:
+        """Enough to `fit`, unless the user has asked for few."""
+
+    def simulate(self, noise: Noise, paths: int) -> Any:
+        """Under the policy's tilt, in antithetic pairs."""
+
+    def fit(self, pilot: Any, noise: Noise) -> None:
+        """Choose `zero`, a multiple of Y and the variates' coefficients. Any choice leaves later samples unbiased."""
+
+    def samples(self, paths: Any) -> Samples: ...
+
+    def untilted_paths(self, noise: Noise, count: int) -> dict[str, tuple[Tensor, Tensor]]:
+        """For each bound in `weights`: the log weight that each would have if tilted, and the most that it adds."""
 
 
 def paired(values: Tensor) -> Tensor:

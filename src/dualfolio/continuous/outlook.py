@@ -6,7 +6,7 @@ import torch
 
 from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.policies.base import Policy
-from dualfolio.policies.outlook import PATHS, Outlook, outlook_of
+from dualfolio.policies.outlook import PATHS, WEIGHT_PATHS, Outlook
 from dualfolio.problems.portfolio import Problem
 from dualfolio.support.noise import Noise, Stream
 
@@ -18,7 +18,9 @@ def continuous_outlook(problem: Problem, policy: Policy, steps: int, seed: int) 
     simulator, noise = PathSimulator(GridPolicy(problem, policy, steps), PATHS, tilt=False), Noise(seed, Stream.DISPLAY)
     wealth, state, weights = [simulator.wealth], [simulator.state], []
     for _ in range(steps):
-        weights.append(simulator.advance(noise.increments(1, PATHS, market.noise, simulator.grid.dt)).weights[:, :128])
+        weights.append(
+            simulator.advance(noise.increments(1, PATHS, market.noise, simulator.grid.dt)).weights[:, :WEIGHT_PATHS]
+        )
         wealth.append(simulator.wealth)
         state.append(simulator.state)
-    return outlook_of(problem, wealth, state, weights)
+    return Outlook.of(problem, wealth, state, weights)

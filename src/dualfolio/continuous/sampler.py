@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dualfolio.certificate.sampler import LIGHT_TAILS, fit_coefficients, paired, utility_zero
+from dualfolio.certificate.sampler import LIGHT_TAILS, NESTED, Grids, Samples, fit_coefficients, paired, utility_zero
 from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.policies.base import Policy
 from dualfolio.policies.scaling import StateScaler
@@ -14,7 +14,6 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Sampling
 from dualfolio.support.noise import Noise
 
-NESTED = [1, 2, 4, 8]
 FAR = 1.3
 """The spread of the push on the pilot's far paths, in deviations of final log wealth."""
 
@@ -35,15 +34,12 @@ class TerminalValues(NamedTuple):
 
 
 class ContinuousSampler:
-    """On four grids, of n, 2n, 4n and 8n steps, it extrapolates from the finest two. With one grid it takes that."""
+    """A `Sampler`. On grids of n, 2n, 4n and 8n steps it extrapolates from the finest two. It takes one as it is."""
 
     fewest_paths, least_outlier = 0, 0.0
 
     @staticmethod
-    def plan(
-        problem: Problem, policy: Policy, scaler: StateScaler, steps: int, sampling: Sampling
-    ) -> tuple[float, int, list[int]]:
-        """The time of one step of one path, the steps of the coarsest grid, and the grids as multiples of that."""
+    def grids(problem: Problem, policy: Policy, scaler: StateScaler, steps: int, sampling: Sampling) -> Grids:
         market = problem.market
         # Controls that depend on time alone are computed once, which leaves little but the random numbers.
         cost = 0.3 + market.noise / 60 if problem.is_static and not policy.uses_wealth else scaler.myopic.cost
@@ -51,20 +47,20 @@ class ContinuousSampler:
         coarsest = math.ceil((sampling.steps or steps) / market.step_multiple) * market.step_multiple
         # On an exact grid both bounds hold as they are. Weights that follow wealth still need extrapolating, since
         # holding them for a step leaves a gap, and so does a strategy whose own value is wanted.
-        return cost, coarsest, [2] if market.exact_steps and problem.utility.homothetic and policy.has_dual else NESTED
+        is_exact = market.exact_steps and problem.utility.homothetic and policy.has_dual
+        return Grids(cost, coarsest, [2] if is_exact else NESTED)
 
     def __init__(self, problem: Problem, policy: Policy, scaler: StateScaler | None, steps: list[int]) -> None:
         self.problem, self.has_dual, self.scaler = problem, policy.has_dual, scaler
-        self.steps, self.grids = steps, [GridPolicy(problem, policy, count) for count in steps]
+        self.steps, self.on_grids = steps, [GridPolicy(problem, policy, count) for count in steps]
         # The extrapolation, and then the differences between extrapolations from neighbouring pairs of grids.
-        rows = [[1], [0], [0]] if len(steps) == 1 else [[0, 0, -1, 2], [0, 1, -3, 2], [1, -3, 2, 0]]
+        rows = [[1]] if len(steps) == 1 else [[0, 0, -1, 2], [0, 1, -3, 2], [1, -3, 2, 0]]
         self.combinations = problem.market.initial_state.new_tensor(rows)
         self.coefficients: Tensor | None = None
         # The variates on wealth's levels leave little but rare errors, on paths that go where the pilot's didn't.
         self.unseen_outliers = 0 if problem.utility.homothetic else 3
 
     def pilot_paths(self, batch: int, sampling: Sampling) -> int:
-        """Enough to fit the control variates, unless the user has asked for few paths."""
         size = self.scaler.size if self.scaler else 0
         needed = 1024 * min(size, 2) + 2048 * (not self.problem.utility.homothetic and size > 1)
         return (
@@ -75,9 +71,9 @@ class ContinuousSampler:
 
     def simulate(self, noise: Noise, paths: int, push: Tensor | None = None) -> TerminalValues:
         """`push`, (1, paths, noise), is a drift of W that the likelihood ratio ignores."""
-        simulators, finest = [PathSimulator(grid, paths, self.scaler) for grid in self.grids], self.grids[-1]
-        per_coarse_step = finest.steps // self.grids[0].steps
-        for _ in range(self.grids[0].steps):
+        simulators, finest = [PathSimulator(grid, paths, self.scaler) for grid in self.on_grids], self.on_grids[-1]
+        per_coarse_step = finest.steps // self.on_grids[0].steps
+        for _ in range(self.on_grids[0].steps):
             shocks = noise.increments(per_coarse_step, paths, self.problem.market.noise, finest.dt)
             shocks = shocks.to(finest.times.device)
             if push is not None:
@@ -95,33 +91,29 @@ class ContinuousSampler:
 
     def far_paths(self, noise: Noise, paths: int) -> TerminalValues:
         """Paths that are pushed to high and low wealth. Variates that were not fitted there would run wild there."""
-        problem, times = self.problem, self.grids[0].times
+        problem, times = self.problem, self.on_grids[0].times
         exposure = (
-            self.grids[0].controls(0, torch.full_like(times[:1], problem.x0), problem.market.initial_state).exposure
+            self.on_grids[0].controls(0, torch.full_like(times[:1], problem.x0), problem.market.initial_state).exposure
         )
         distances = FAR * noise.increments(1, paths, 1, 1 / problem.horizon).to(times.device)
         return self.simulate(noise, paths, distances * torch.nn.functional.normalize(exposure, dim=-1))
 
-    def untilted_paths(self, noise: Noise, paths: int) -> tuple[Tensor, Tensor]:
-        """Untilted paths on the finest grid, for both bounds: (2, paths).
-
-        The first tensor is the log of the weight that each would have in a tilted sample. The second is the
-        most that it adds to the bound.
-        """
-        grid, utility = self.grids[-1], self.problem.utility
-        simulator = PathSimulator(grid, paths, tilt=False)
+    def untilted_paths(self, noise: Noise, count: int) -> dict[str, tuple[Tensor, Tensor]]:
+        """On the finest grid."""
+        grid, utility = self.on_grids[-1], self.problem.utility
+        simulator = PathSimulator(grid, count, tilt=False)
         for _ in range(grid.steps):
-            simulator.advance(noise.increments(1, paths, self.problem.market.noise, grid.dt).to(grid.times.device))
+            simulator.advance(noise.increments(1, count, self.problem.market.noise, grid.dt).to(grid.times.device))
         wealth, price = simulator.wealth[0, :, 0], (simulator.log_price[0, :, 0] + self.log_y[-1]).exp()
-        weights, sizes = [wealth * utility.marginal(wealth)], [utility.value(wealth) - self.zero]
-        weights.append(price * utility.demand(price) if self.has_dual else weights[0])
-        sizes.append(utility.conjugate(price) - self.zero if self.has_dual else sizes[0])
-        return torch.stack(weights).log() + simulator.log_ratio[0, :, 0], torch.stack(sizes).abs() + torch.stack(
-            weights
-        )
+        terms = {"lower": (wealth * utility.marginal(wealth), utility.value(wealth))}
+        if self.has_dual:
+            terms["upper"] = price * utility.demand(price), utility.conjugate(price)
+        log_ratio = simulator.log_ratio[0, :, 0]
+        return {
+            bound: (size.log() + log_ratio, (value - self.zero).abs() + size) for bound, (size, value) in terms.items()
+        }
 
     def fit(self, pilot: TerminalValues, noise: Noise) -> None:
-        """Choose y, a zero for utility, and the variates' coefficients. Any choice leaves later samples unbiased."""
         utility = self.problem.utility
         self.zero, risk_aversion = utility_zero(utility, pilot.wealth[-1], pilot.log_ratio[-1])
         self.ratio_is_light = float(pilot.log_ratio[-1].std()) < LIGHT_TAILS
@@ -129,13 +121,13 @@ class ContinuousSampler:
         if self.has_dual:
             budget = (pilot.martingale + pilot.constraint_loss).mean(1, keepdim=True)
             for _ in range(6):
-                spent = self.weights(pilot)[1].mean(1, keepdim=True) / self.log_y.exp()
+                spent = self.weights(pilot)["upper"].mean(1, keepdim=True) / self.log_y.exp()
                 self.log_y = self.log_y + risk_aversion * (spent / budget).log()
         self.coefficients, parts = None, [pilot]
         if self.scaler and not utility.homothetic:
             parts.append(self.far_paths(noise, pilot.wealth.shape[1] // 4 * 2))
         designs = [torch.tensordot(self.combinations[0], paired(self.variates(part)), 1) for part in parts]
-        targets = [self.combinations[0] @ paired(self.bounds(part)[0]) for part in parts]
+        targets = [self.combinations[0] @ paired(self.bounds(part)["lower"]) for part in parts]
         # A good policy's errors are small differences between variates, which a larger ridge would hide.
         self.coefficients = fit_coefficients(torch.cat(designs), torch.cat(targets), 1e-12)
         self.least_outlier = 0.05 * float(targets[0].std())
@@ -151,34 +143,38 @@ class ContinuousSampler:
             return torch.zeros_like(terminal.wealth)
         return self.variates(terminal) @ self.coefficients
 
-    def weights(self, terminal: TerminalValues) -> tuple[Tensor, Tensor]:
-        """How much each path counts in the lower bound, X U′(X), and in the upper, Y I(Y): both positive."""
-        utility, ratio, price = self.problem.utility, terminal.log_ratio.exp(), (terminal.log_price + self.log_y).exp()
-        primal = ratio * terminal.wealth * utility.marginal(terminal.wealth)
-        return primal, ratio * price * utility.demand(price) if self.has_dual else primal
+    def weights(self, terminal: TerminalValues) -> dict[str, Tensor]:
+        """How much each path counts in the lower bound, X U′(X), and in the upper, Y I(Y): (grids, paths)."""
+        utility, ratio = self.problem.utility, terminal.log_ratio.exp()
+        weights = {"lower": ratio * terminal.wealth * utility.marginal(terminal.wealth)}
+        if self.has_dual:
+            price = (terminal.log_price + self.log_y).exp()
+            weights["upper"] = ratio * price * utility.demand(price)
+        return weights
 
-    def bounds(self, terminal: TerminalValues) -> tuple[Tensor, Tensor]:
-        """Samples of the policy's value less `zero`, and of the gap, which is non-negative on every path."""
+    def bounds(self, terminal: TerminalValues) -> dict[str, Tensor]:
+        """The policy's value less `zero`, and the gap, which is non-negative on every path: (grids, paths)."""
         utility, ratio = self.problem.utility, terminal.log_ratio.exp()
         value = utility.value(terminal.wealth)
-        lower = ratio * (value - self.zero) - self.correction(terminal)
-        if not self.has_dual:
-            return lower, torch.zeros_like(lower)
-        price = (terminal.log_price + self.log_y).exp()
-        return lower, ratio * (
-            utility.conjugate(price) + terminal.wealth * price - value
-        ) + self.log_y.exp() * terminal.constraint_loss
+        bounds = {"lower": ratio * (value - self.zero) - self.correction(terminal)}
+        if self.has_dual:
+            price = (terminal.log_price + self.log_y).exp()
+            mismatch = utility.conjugate(price) + terminal.wealth * price - value
+            bounds["gap"] = ratio * mismatch + self.log_y.exp() * terminal.constraint_loss
+        return bounds
 
-    def samples(self, terminal: TerminalValues) -> dict[str, Tensor]:
-        """Independent samples, (pairs,), of everything that the certificate averages."""
-        lower, gap = (self.combinations @ paired(bound) for bound in self.bounds(terminal))
-        bounds, suffixes = {"lower": lower, "gap": gap, "upper": lower + gap}, ("", "_step", "_coarse_step")
+    def samples(self, terminal: TerminalValues) -> Samples:
+        combined = {bound: self.combinations @ paired(values) for bound, values in self.bounds(terminal).items()}
         constraint = self.combinations[0] @ paired(self.log_y.exp() * terminal.constraint_loss)
-        return {
-            "gap/marginal_utility": gap[0] - constraint,
-            "gap/constraint": constraint,
-            **{name + suffix: rows[i] for name, rows in bounds.items() for i, suffix in enumerate(suffixes)},
-            "correction": self.combinations[0] @ paired(self.correction(terminal)),
-            "ratio": paired(terminal.log_ratio.exp())[-1],
-            "martingale": paired(terminal.martingale + terminal.constraint_loss)[-1] / self.problem.x0,
-        }
+        parts = {"marginal_utility": combined["gap"][0] - constraint, "constraint": constraint} if self.has_dual else {}
+        known = {"the martingale part of XY": (terminal.martingale + terminal.constraint_loss) / self.problem.x0}
+        if self.ratio_is_light:
+            known["the likelihood ratio"] = terminal.log_ratio.exp()
+        return Samples(
+            bounds={bound: rows[0] for bound, rows in combined.items()},
+            gap_parts=parts,
+            correction=self.combinations[0] @ paired(self.correction(terminal)),
+            unit_means={label: paired(values)[-1] for label, values in known.items()},
+            weights={bound: weights[-1] for bound, weights in self.weights(terminal).items()},
+            step_changes={bound: (rows[1], rows[2]) for bound, rows in combined.items() if len(rows) > 1},
+        )

@@ -3,7 +3,6 @@
 from typing import Any
 
 from dualfolio.constraints import Unconstrained
-from dualfolio.errors import InputError
 from dualfolio.policies.base import Policy, RawControls, StepState
 from dualfolio.policies.strategies import ask, keeps_to
 from dualfolio.problems.portfolio import Problem
@@ -11,20 +10,18 @@ from dualfolio.support.parts import as_tensor
 from dualfolio.validation import checks
 
 
-class Strategy(Policy):
+class ContinuousStrategy(Policy):
     """A user's weights, rebalanced continuously. They are valued as they are, in a problem with no constraint."""
 
     has_dual = False
 
-    def __init__(self, problem: Problem, guide: Any, strategy: Any, spending: Any = None) -> None:
+    def __init__(self, problem: Problem, weights: Any) -> None:
+        """`weights` are fixed, or a function."""
         super().__init__()
-        if strategy is None or spending is not None:
-            raise InputError("Give audit a strategy. A spending rule needs a solution with spending=optimal.")
-        self.limited, self.uses_wealth, self.within_limits = problem, callable(strategy), True
+        self.limited, self.uses_wealth = problem, callable(weights)
         self.problem = Problem(problem.market, problem.utility, Unconstrained(), problem.horizon, problem.x0)
-        self.rule = (
-            strategy if callable(strategy) else as_tensor(checks.weights("audit", strategy, problem.market.names))
-        )
+        self.rule = weights if callable(weights) else as_tensor(checks.weights("audit", weights, problem.market.names))
+        self.within_limits = callable(self.rule) or keeps_to(problem, self.rule[None, None])
 
     def forward(self, step_state: StepState) -> RawControls:
         assets = self.problem.market.names

@@ -1,24 +1,36 @@
-"""The dual's two choices about the next date: a law Q for the shocks, and the shadow premium q′ as a function of them.
+"""Q, the dual's law for a period's shocks. Its means of returns have closed forms, so no bound rests on quadrature."""
 
-Both families have their expectations in closed form, so the upper bound rests on no quadrature.
-"""
-
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dualfolio.markets import Correlated, Diagonal
+from dualfolio.markets import Coefficients, Correlated, Diagonal
 from dualfolio.support.parts import dot
 
 MOST_DEVIATION = 1.35
 """Of Q's shocks in any direction, where P's have 1. From √2 on, dQ/dP has no variance, and no sample can be trusted."""
+KINK_ROUNDING = 0.5
+"""The square of the distance over which a skewed coordinate changes its slope."""
+
+
+def solve_lower(factor: Tensor, vector: Tensor) -> Tensor:
+    """factor⁻¹ vector, by substitution. For many small triangular matrices, that is faster than torch's solver."""
+    solved: list[Tensor] = []
+    for row, value in zip(factor.unbind(-2), vector.unbind(-1), strict=True):
+        *entries, diagonal = row.unbind(-1)[: len(solved) + 1]
+        for entry, earlier in zip(entries, solved, strict=True):
+            value = value.addcmul(entry, earlier, value=-1)
+        solved.append(value / diagonal)
+    return torch.stack(solved, -1)
 
 
 class ShockLaw(NamedTuple):
-    """Z = mean + noise. In the span of `basis` the noise is `factor` times a standard normal, and elsewhere it is one.
+    """Z = mean + noise. In the span of `basis` the noise is `factor` times n, and elsewhere it is standard normal.
 
-    The last coordinates of that normal, which are income's own, may be skewed. No price depends on those.
+    n is standard normal too, but for its last coordinates, which belong to features and may be skewed. No stock's
+    return depends on those.
     """
 
     mean: Tensor
@@ -32,24 +44,21 @@ class ShockLaw(NamedTuple):
     kink: Tensor
 
     def log_density_ratio(self, shocks: Tensor) -> Tensor:
-        """log dQ/dP."""
+        """log dQ/dP: the sum of a term for the mean, one for the factor, and one for the skew."""
         spanned = (shocks - self.mean) @ self.basis
-        solved: list[Tensor] = []
-        for row, value in zip(self.factor.unbind(-2), spanned.unbind(-1), strict=True):
-            *entries, diagonal = row.unbind(-1)[: len(solved) + 1]
-            for entry, earlier in zip(entries, solved, strict=True):
-                value = value.addcmul(entry, earlier, value=-1)
-            solved.append(value / diagonal)
-        normal, log_volume = torch.stack(solved, -1), -self.factor.diagonal(0, -2, -1).log()
-        terms = log_volume + (spanned.square() - normal.square()) / 2
-        total = dot(self.mean, shocks - self.mean / 2) + terms.sum(-1, keepdim=True)
-        if count := self.skew.shape[-1]:
-            own = normal[..., -count:]
-            bend = ((own - self.kink).square() + 0.5).sqrt()
-            skewed = own + self.skew * (bend - (self.kink.square() + 0.5).sqrt())
-            terms = torch.log1p(self.skew * (own - self.kink) / bend) + (own.square() - skewed.square()) / 2
-            total = total + terms.sum(-1, keepdim=True)
-        return total
+        normal = solve_lower(self.factor, spanned)
+        log_volume = -self.factor.diagonal(0, -2, -1).log()
+        for_factor = log_volume + (spanned.square() - normal.square()) / 2
+        total = dot(self.mean, shocks - self.mean / 2) + for_factor.sum(-1, keepdim=True)
+        skewed = self.skew.shape[-1]
+        return total + self.log_skew_ratio(normal[..., -skewed:]) if skewed else total
+
+    def log_skew_ratio(self, own: Tensor) -> Tensor:
+        """For coordinates n where n + skew (b(n) − b(0)) is standard normal, with b a rounded |n − kink|."""
+        bend = ((own - self.kink).square() + KINK_ROUNDING).sqrt()
+        standard = own + self.skew * (bend - (self.kink.square() + KINK_ROUNDING).sqrt())
+        log_slope = torch.log1p(self.skew * (own - self.kink) / bend)
+        return (log_slope + (own.square() - standard.square()) / 2).sum(-1, keepdim=True)
 
     def bounded(self) -> "ShockLaw":
         """This law, moved toward a unit covariance just far enough that no tail is wider than MOST_DEVIATION.
@@ -58,8 +67,9 @@ class ShockLaw(NamedTuple):
         and C = GGᵀ, the widest deviation ‖G‖ is at most the fourth root of the largest row sum of |C²|. Going the
         share s of the way from the identity to G leaves a deviation of at most 1 + s(‖G‖ − 1).
         """
-        rank, skewed = self.factor.shape[-1], self.skew.shape[-1]
-        stretch = torch.nn.functional.pad(1 / (1 - self.skew.abs()), (rank - skewed, 0), value=1.0)
+        rank = self.factor.shape[-1]
+        unskewed = rank - self.skew.shape[-1]
+        stretch = torch.nn.functional.pad(1 / (1 - self.skew.abs()), (unskewed, 0), value=1.0)
         widest = self.factor * stretch[..., None, :]
         covariance = widest @ widest.mT
         deviation = (covariance @ covariance).abs().sum(-1).amax(-1, keepdim=True) ** 0.25
@@ -67,16 +77,27 @@ class ShockLaw(NamedTuple):
             return self
         share = (MOST_DEVIATION - 1) / (deviation.clamp(min=MOST_DEVIATION) - 1)
         identity = torch.eye(rank, dtype=widest.dtype, device=widest.device)
-        widest, stretch = identity + share[..., None] * (widest - identity), 1 + share * (stretch - 1)
-        skew = self.skew.sign() * (1 - 1 / stretch[..., rank - skewed :])
+        widest = identity + share[..., None] * (widest - identity)
+        stretch = 1 + share * (stretch - 1)
+        skew = self.skew.sign() * (1 - 1 / stretch[..., unskewed:])
         return self._replace(factor=widest / stretch[..., None, :], skew=skew)
 
     def extra_covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        """aᵀ(C − I)b for rows a and b that are given in the basis, as (..., rows, rank). The result is (..., rows)."""
-        stretched = (left[..., None] * self.factor[..., None, :, :]).sum(-2)
-        other = stretched if right is left else (right[..., None] * self.factor[..., None, :, :]).sum(-2)
-        return (stretched * other - left * right).sum(-1)
+        """aᵀ(C − I)b, with C Q's covariance, for rows a and b that are given in the basis as (..., rows, rank)."""
+
+        def stretched(rows: Tensor) -> Tensor:
+            return (rows[..., None] * self.factor[..., None, :, :]).sum(-2)
+
+        first = stretched(left)
+        second = first if right is left else stretched(right)
+        return (first * second - left * right).sum(-1)
 
     def stocks_in_basis(self, volatility: Diagonal | Correlated, assets: int) -> Tensor:
         """σ's rows in the basis: (..., assets, rank)."""
         return volatility.times(self.basis[:assets].t()[:, None, None, :]).permute(1, 2, 3, 0)
+
+    def excess_drifts(self, market: Coefficients, assets: int, dt: float) -> Tensor:
+        """log E^Q[R/R_f] / Δ = e + ½ σᵀ(C − I)σ + σ·mean/√Δ, for each stock: (..., assets)."""
+        stocks = self.stocks_in_basis(market.volatility, assets)
+        for_spread = self.extra_covariance(stocks, stocks) / 2
+        return market.excess + for_spread + market.volatility.times(self.mean[..., :assets]) / math.sqrt(dt)

@@ -1,22 +1,24 @@
-"""Trading on dates, with costs, income and spending. Each of those is zero unless it is given."""
+"""A problem on dates: its calendar, its objective's weights, and the features that it has."""
 
 import math
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dualfolio.constraints import Constraint
-from dualfolio.dated.features.income import Salary
+from dualfolio.dated.features import PARTS
+from dualfolio.dated.features.base import Feature, FeaturePart, Setting
+from dualfolio.dated.features.costs import Costs
 from dualfolio.dated.features.spending import Spending
+from dualfolio.dated.state import ByName, DateState
 from dualfolio.errors import InputError
 from dualfolio.markets import Market
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.trading import Dated
-from dualfolio.support.parts import as_tensor, constant
+from dualfolio.support.parts import Part, as_tensor, constant
 from dualfolio.utilities import Utility
 from dualfolio.validation import checks
-from dualfolio.validation.slips import Slip
 
 NEGLIGIBLE = 20.0
 """A date is worth about its weight to the power 1/γ. The plan ends where that falls under exp(−this)."""
@@ -24,18 +26,27 @@ LEAST_LOG_WEIGHT = -600.0
 """It ends here at the latest, or marginal utility would overflow."""
 FORMAT_2_LOG_WEIGHT = -40.0
 """Runs of format 2 went on to the horizon, with at least this weight on each date."""
-ODD_LAST_AGE = 130
-ODD_MONEY_RATIO = 1000
-"""Between x0 and a year's pay, where one of them is still at its default of 1."""
+MOST_LOG_GROWTH = 5.0
+"""Of a deviation in the factors, over the horizon. Beyond this they are said to explode."""
+
+
+def refuse_other_kinds(trading: Dated, parts: dict[str, FeaturePart]) -> None:
+    for key, part in {"trading": trading, **parts}.items():
+        kind = PARTS.get(key, Dated)
+        if not isinstance(part, kind):
+            raise InputError(f"{key} must be a dualfolio.{kind.__name__}, not {part!r:.60}")
 
 
 class DatedProblem(Problem):
-    """The dates are t_k = k·dt for k = 0 … steps. Tables by date have steps + 1 rows.
+    """Maximise the sum, over all that is paid out, of  payout_period · exp(log_weights) · E U(amount / payout_period).
 
-    The shocks Z of a period are the market's, and then income's own: the lasting one, and the transitory one.
+    What is left on the last date is always paid out, and a feature may pay out on earlier ones. The dates are
+    t_k = k·dt for k = 0 … steps. A period's shocks Z are the market's, and then any that a feature has of its own.
     """
 
     least_x0 = 0.0
+    payout_period = 1.0
+    """The years that a payout lasts for. Final wealth counts as it is."""
 
     def __init__(
         self,
@@ -45,31 +56,33 @@ class DatedProblem(Problem):
         horizon: float,
         x0: float,
         trading: Dated,
-        income: Salary | None = None,
-        spending: Spending | None = None,
         as_in_format_2: bool = False,
+        **parts: FeaturePart | None,
     ) -> None:
+        """`parts` has the keys of PARTS."""
         super().__init__(market, utility, constraint, horizon, x0)
-        for key, part, kind in (
-            ("trading", trading, Dated),
-            ("income", income, Salary),
-            ("spending", spending, Spending),
-        ):
-            if not (part is None or isinstance(part, kind)):
-                raise InputError(f"{key} must be a dualfolio.{kind.__name__}, not {part!r:.60}")
-        self.given_market, self.spending = self.market, spending
-        if spending:
-            self.unit, self.age = "lifetime spending", spending.age
+        given = {key: part for key in PARTS if (part := parts.get(key)) is not None}
+        refuse_other_kinds(trading, given)
+        self.given_market = self.market
         self.trading = trading.for_market(market, self.horizon)
-        self.income = income and income.for_investor(market.names, self.age, self.horizon)
         self.set_dates(self.trading.per_year or 1)
-        self.set_weights(as_in_format_2)
-        self.check_constraint()
-        self.set_flows()
-        self.cost, self.has_costs = constant(self.trading.cost), bool(self.trading.cost.any())
+        self.set_objective(given.get("spending"), as_in_format_2)
+        self.refuse_ruinous_weights()
+        self.set_features(given)
+        if not self.first_wealth:
+            raise InputError(
+                "There is no wealth and no income: x0 must be positive, unless the first date pays an income"
+            )
+        self.cost = constant(self.trading.cost)
+        """ε: (assets,)."""
         self.holdings = constant(self.trading.holdings[None, None] * self.x0 / self.first_wealth)
         """Shares of X₀: (1, 1, assets)."""
-        self.shows_trades = bool(self.holdings.any()) or self.has_costs or self.x0 != 1
+        # For reports, references and refusals. The engine itself only goes through `features`.
+        self.has_costs = bool(self.cost.any())
+        self.has_income = bool(self.inflows[1:].any())
+        self.has_spending = "spending" in given
+        self.is_for_savers = any(feature.is_for_savers for feature in self.features)
+        self.shows_trades = bool(self.holdings.any() or self.cost.any()) or self.x0 != 1
         """Whether today's trades say more than the weights do."""
 
     def set_dates(self, per_year: float) -> None:
@@ -87,126 +100,127 @@ class DatedProblem(Problem):
             raise InputError(f"trading.per_year must give a multiple of the market's {self.market.step_multiple} dates")
         self.dt = self.horizon / self.steps
         if self.market.factors and self.market.markov:
-            roots = np.linalg.eigvals(np.eye(self.market.factors) + self.dt * self.factor_feedback().numpy())
-            if (roots.real <= -1 + 1e-9).any() or self.steps * math.log(np.abs(roots).max() + 1e-300) > 5:
-                raise InputError(
-                    f"The factors explode at trading.per_year={per_year:g}: each period multiplies a deviation by "
-                    f"{np.abs(roots).max():.3g}. Trade more often, or give the factors a speed that suits the period."
-                )
+            self.refuse_exploding_factors(per_year)
 
-    def set_weights(self, as_in_format_2: bool) -> None:
-        """The objective's weights. The plan ends on the last date that has any to speak of."""
-        times = self.times(self.steps).flatten().numpy()
-        logs = np.zeros_like(times)
-        if self.spending:
-            logs = times * math.log(self.spending.discount) + self.spending.log_survival(times)
-        if as_in_format_2:
-            logs = logs.clip(min=FORMAT_2_LOG_WEIGHT)
-        lean_years = as_tensor([1e-4, 1.0]) * (self.x0 or 1.0)
-        aversion = float(self.utility.risk_aversion(lean_years).nan_to_num().max())
-        least = max(min(-NEGLIGIBLE * aversion, FORMAT_2_LOG_WEIGHT), LEAST_LOG_WEIGHT)
-        last = int(np.flatnonzero(logs >= least)[-1])
-        if not last:
-            raise InputError(f"No one of spending.age={self.age} lives to the second date, so there is nothing to plan")
-        if last < self.steps:
-            self.steps, self.horizon = last, last * self.dt
-        self.log_weights = constant(logs[: last + 1])
-        """log(βᵗ S(t))."""
+    def refuse_exploding_factors(self, per_year: float) -> None:
+        roots = np.linalg.eigvals(np.eye(self.market.factors) + self.dt * self.factor_feedback().numpy())
+        largest, overshoots = np.abs(roots).max(), (roots.real <= -1 + 1e-9).any()
+        if overshoots or largest > math.exp(MOST_LOG_GROWTH / self.steps):
+            raise InputError(
+                f"The factors explode at trading.per_year={per_year:g}: each period multiplies a deviation by "
+                f"{largest:.3g}. Trade more often, or give the factors a speed that suits the period."
+            )
 
-    def factor_feedback(self) -> Tensor:
-        """∂drift/∂s at the start: (factors, factors)."""
-        start, t = self.market.initial_state, self.times(1)[:1]
-        nudge = 1e-4 * (1 + start.abs())
-        moved = self.market.dynamics(t, start + nudge * torch.eye(self.market.factors, device=start.device))[0]
-        return (moved - self.market.dynamics(t, start)[0]).expand(1, self.market.factors, -1)[0].T / nudge[0]
-
-    def check_constraint(self) -> None:
+    def refuse_ruinous_weights(self) -> None:
         """A lognormal return can ruin any short or borrowed position within a period."""
         size = self.market.assets
         directions = torch.cat([-torch.eye(size), torch.ones(1, size)]).double()
         furthest = torch.cat([self.constraint.project(scale * directions[None])[0] for scale in (1, 1e3)])
-        if furthest.min() < -1e-7 or furthest.sum(-1).max() > 1 + 1e-7:
+        shorts, borrows = furthest.min() < -1e-7, furthest.sum(-1).max() > 1 + 1e-7
+        if shorts or borrows:
             raise InputError(
-                f"The constraint allows {'short positions' if furthest.min() < -1e-7 else 'borrowing'}, which can ruin "
-                "an investor between two dates. trading=dated needs constraint=simplex, or a set inside it, such as a "
-                "mandate with lower=0 and net_max=1."
+                f"The constraint allows {'short positions' if shorts else 'borrowing'}, which can ruin an investor "
+                "between two dates. trading=dated needs constraint=simplex, or a set inside it, such as a mandate with "
+                "lower=0 and net_max=1."
             )
 
-    def set_flows(self) -> None:
-        market, income, times = (
-            self.market,
-            self.income or Salary(0, volatility=0),
-            self.times(self.steps).flatten().numpy(),
-        )
-        self.pay = constant(self.dt * income.expected_pay(times))
-        """I_k where P = T = 1."""
-        self.has_income, self.first_pay = bool(self.pay[1:].any()), float(self.pay[0])
-        if not self.first_wealth:
+    def set_objective(self, spending: FeaturePart | None, as_in_format_2: bool) -> None:
+        """Without `spending`, only final wealth counts. With it, the plan ends on the last date that matters."""
+        logs = np.zeros(self.steps + 1)
+        if isinstance(spending, Spending):
+            logs = spending.log_weights(self.dates_in_years)
+            logs = logs.clip(min=FORMAT_2_LOG_WEIGHT) if as_in_format_2 else logs
+            self.unit, self.bp_years, self.age = "lifetime spending", 1.0, spending.age
+            self.end_on(self.last_date_that_matters(logs))
+            self.payout_period = self.dt
+            self.total_weight = self.dt * float(as_tensor(logs[: self.steps + 1]).exp().sum())
+        self.log_weights = constant(logs[: self.steps + 1])
+        """log(βᵗ S(t)), for each date."""
+
+    def last_date_that_matters(self, log_weights: np.ndarray) -> int:
+        wealths = as_tensor([1e-4, 1.0]) * (self.x0 or 1.0)  # Late spending is a small share of today's wealth.
+        aversion = float(self.utility.risk_aversion(wealths).nan_to_num().max())
+        least = np.clip(-NEGLIGIBLE * aversion, LEAST_LOG_WEIGHT, FORMAT_2_LOG_WEIGHT)
+        return int(np.flatnonzero(log_weights >= least)[-1])
+
+    def end_on(self, date: int) -> None:
+        if not date:
             raise InputError(
-                "There is no wealth and no income: x0 must be positive, unless the first date pays an income"
+                f"No one of spending.age={self.age:g} lives to the second date, so there is nothing to plan"
             )
-        self.shocked = constant(income.works(times) * 1.0)
-        """1 on the dates whose pay has shocks."""
-        deviations = market.coefficients(self.times(1)[:1], market.initial_state).volatility
-        wanted = as_tensor(income.correlation).expand(market.assets)
-        traded = deviations.solve(wanted * deviations.variances.sqrt()).flatten()
-        if (explained := float(traded.square().sum())) > 1 + 1e-9:
-            raise InputError(
-                "No covariance matrix has these values of income.correlation: given the stocks' own correlations, "
-                f"they would explain {explained:.0%} of income's variance"
-            )
-        sizes = [income.volatility * math.sqrt(self.dt), income.transitory]
-        loadings = torch.zeros(2, market.noise + 2, dtype=traded.dtype)
-        loadings[0, : market.assets], loadings[0, -2], loadings[1, -1] = traded, math.sqrt(max(1 - explained, 0)), 1
-        risky = [size > 0 and self.has_income and bool(self.shocked[1]) for size in sizes]
-        self.income_loadings = constant((as_tensor(sizes)[:, None] * loadings)[:, [True] * market.noise + risky])
-        """Of log P′/P and of log T′ on Z: (2, noise)."""
+        if date < self.steps:
+            self.steps, self.horizon = date, date * self.dt
+
+    def set_features(self, given: dict[str, FeaturePart]) -> None:
+        setting = Setting(self.market, self.x0, self.age, self.posed_horizon, self.dates_in_years, self.dt)
+        self.parts = {key: part.for_setting(setting) for key, part in given.items()}
+        """As validated for this problem, by their keys."""
+        costs = [Costs(self.trading.cost, self.steps, self.dt)] if self.trading.cost.any() else []
+        self.features: list[Feature] = [*costs, *(part.feature(setting) for part in self.parts.values())]
+        self.feature_modules = nn.ModuleList(self.features)  # So that their tables follow the problem to a device.
+        self.inflows = constant(sum((feature.expected_inflows() for feature in self.features), 0 * setting.times))
+        """The money that is expected to come in on each date."""
+        self.first_inflow = float(self.inflows[0])
+
+    @property
+    def dates_in_years(self) -> np.ndarray:
+        return self.times(self.steps).flatten().numpy()
 
     @property
     def first_wealth(self) -> float:
-        return self.x0 + self.first_pay
+        return self.x0 + self.first_inflow
 
     @property
     def noise(self) -> int:
-        return self.income_loadings.shape[1]
-
-    @property
-    def bp_years(self) -> float:
-        return 1.0 if self.spending else self.horizon
-
-    @property
-    def total_weight(self) -> float:
-        return self.dt * float(self.log_weights.exp().sum()) if self.spending else 1.0
+        return self.market.noise + sum(feature.own_shocks for feature in self.features)
 
     @property
     def posed_market(self) -> Market:
         return self.given_market
 
     @property
-    def slips(self) -> list[Slip]:
-        found = [slip for part in (self.trading, self.income, self.spending) if part for slip in part.slips]
-        if self.age is not None and (last_age := self.age + self.posed_horizon) > ODD_LAST_AGE:
-            text = f"horizon={self.posed_horizon:g} counts years from now, and so runs to the age of {last_age:g}."
-            found.append(Slip("horizon", text))
-        amounts = sorted([self.x0, self.income.level]) if self.income else []
-        if amounts and amounts[0] == 1 and amounts[1] >= ODD_MONEY_RATIO:
-            text = f"One of x0 and income.level is {amounts[1]:g}, and the other is 1. They share one unit of money."
-            found.append(Slip("x0", text))
-        return [*super().slips, *found]
+    def posed_parts(self) -> dict[str, Part]:
+        return {**super().posed_parts, "trading": self.trading, **self.parts}
 
     @property
     def notes(self) -> list[str]:
-        ending = f"The plan ends after {self.horizon:g} years, since no one is left, or too few to matter, after that."
-        return [
-            *super().notes,
-            *(self.spending.notes if self.spending else ()),
-            *([ending] if self.horizon < self.posed_horizon else ()),
-        ]
+        notes = [*super().notes, *(note for part in self.parts.values() for note in part.notes)]
+        if self.horizon < self.posed_horizon:
+            notes.append(
+                f"The plan ends after {self.horizon:g} years, since no one is left, or too few to matter, after that."
+            )
+        return notes
 
     def date_of(self, t: Tensor) -> Tensor:
         """The index of the last date up to `t`."""
         return (t / self.dt + 1e-6).long().clamp(0, self.steps)
 
-    def describe(self) -> dict:
-        parts = {key: part.describe() for key in ("trading", "income", "spending") if (part := getattr(self, key))}
-        return {**super().describe(), **parts}
+    def state_at(
+        self, date: Tensor, wealth: Tensor, state: Tensor, holdings: Tensor, own: ByName | None = None
+    ) -> DateState:
+        """Without `own`, each feature's state is as on the first date."""
+        if own is None:
+            own = {key: value for feature in self.features for key, value in feature.first_state(wealth).items()}
+        t = date.to(wealth.dtype) * self.dt
+        return DateState(t, date, wealth, state, holdings, own, self.market.coefficients(t, state))
+
+    def spendable(self, now: DateState) -> Tensor:
+        """The most that can be spent on this date."""
+        money = now.wealth
+        for feature in self.features:
+            money = feature.spendable(now, money)
+        return money
+
+    def exposure(self, now: DateState, weights: Tensor) -> Tensor:
+        """√Δ σᵀp, the loading of a portfolio's return on Z: (..., noise)."""
+        exposure = now.market.volatility.exposure(weights) * math.sqrt(self.dt)
+        return nn.functional.pad(exposure, (0, self.noise - self.market.assets))
+
+    def factor_feedback(self) -> Tensor:
+        """∂drift/∂s at the start: (factors, factors)."""
+        market, t = self.market, self.times(1)[:1]
+        start = market.initial_state
+        nudge = 1e-4 * (1 + start.abs())
+        nudged = start + nudge * torch.eye(market.factors, device=start.device)
+        change = market.dynamics(t, nudged)[0] - market.dynamics(t, start)[0]
+        return change.expand(1, market.factors, -1)[0].T / nudge[0]

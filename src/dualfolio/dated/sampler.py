@@ -6,173 +6,220 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dualfolio.certificate.sampler import LIGHT_TAILS, fit_coefficients, paired, utility_zero
+from dualfolio.certificate.sampler import LIGHT_TAILS, Grids, Samples, fit_coefficients, paired, utility_zero
 from dualfolio.dated.dual import DualPath
-from dualfolio.dated.features.costs.proximal import sweeps_for
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import DatedPolicy
+from dualfolio.dated.state import ByName, DatedPolicy
 from dualfolio.dated.step import DatedSimulator, first_date
-from dualfolio.dated.variates import variate_terms
+from dualfolio.dated.variates import DatedVariates
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Sampling
 from dualfolio.support.noise import Noise
 
+PILOT_PATHS, WIDE_PILOT_PATHS = 2048, 4096
+"""The second is for several factors or money that comes in, which bring more control variates to fit."""
+PATHS_FOR_A_VARIATE = 12
+"""In the pilot. A smaller one fits only the first few variates."""
+RIDGE = 1e-7
+"""Of the variates' least squares. Many of them are nearly alike."""
+PRICE_STEPS, MOST_PRICE_STEP = 5, 5.0
+"""Newton's steps on the log of Y's multiple, and the largest miss that one of them answers."""
+BASE_WORK, SHOCKS_FOR_WORK, SWEEPS_FOR_WORK = 2, 6, 80
+"""One date of one path takes the time of two continuous steps, and of one more for so many shocks or sweeps."""
+
+
+class DualTotals(NamedTuple):
+    log_prices: Tensor
+    """The log of Y over each payout's weight in the objective, so that it compares with U′: (payouts, paths)."""
+    budget: Tensor
+    inflows: Tensor
+    losses: ByName
+    """As in `DualPath`: each (paths,)."""
+
 
 class DatedPaths(NamedTuple):
-    """The first three have a row for each date that has utility: (dates, paths). The others are (paths,)."""
+    """A payout is money that gives utility: a date's spending, or what is left at the end."""
 
-    wealth: Tensor
-    """What U is applied to: spending a year, or final wealth."""
-    log_price: Tensor
-    """The log of Y over that date's weight in the objective, so that it compares with U′."""
-    log_ratio: Tensor
-    constraint_loss: Tensor
-    trading_loss: Tensor
-    income: Tensor
-    budget: Tensor
+    weights: Tensor
+    """Of each payout in the objective: (payouts, 1)."""
+    amounts: Tensor
+    """What U is applied to: (payouts, paths)."""
+    log_ratios: Tensor
+    """(payouts, paths)."""
     variates: Tensor
     """(paths, count)."""
+    dual: DualTotals | None
+
+    def total(self, terms: Tensor) -> Tensor:
+        """The sum of `terms` over the payouts, as in the objective: (1, paths)."""
+        return (self.weights * self.log_ratios.exp() * terms).sum(0, keepdim=True)
+
+    def paid(self, dual: DualTotals) -> Tensor:
+        """Σ Yc and the losses. Less Σ YI, that is a martingale which starts from the budget."""
+        return sum(dual.losses.values(), self.total(dual.log_prices.exp() * self.amounts))
+
+    def martingale(self, dual: DualTotals) -> Tensor:
+        """Its mean is 1."""
+        return (self.paid(dual) - dual.inflows) / dual.budget
+
+
+class Payouts:
+    """Collects them along one batch of paths."""
+
+    def __init__(self) -> None:
+        self.dates: list[int] = []
+        self.money: list[Tensor] = []
+        self.log_ratios: list[Tensor] = []
+        self.log_prices: list[Tensor] = []
+
+    def add(self, date: int, money: Tensor, log_ratio: Tensor, dual: DualPath | None) -> None:
+        self.dates.append(date)
+        self.money.append(money[0, :, 0])
+        self.log_ratios.append(log_ratio[0, :, 0])
+        if dual:
+            self.log_prices.append(dual.prices.log_price[0, :, 0])
+
+    def as_paths(self, problem: DatedProblem, variates: DatedVariates | None, dual: DualPath | None) -> DatedPaths:
+        log_weights, totals = problem.log_weights[self.dates, None], None
+        if dual:
+            losses = {cause: loss.flatten() for cause, loss in dual.losses.items()}
+            log_prices = torch.stack(self.log_prices) - log_weights
+            totals = DualTotals(log_prices, dual.budget.flatten(), dual.inflows.flatten(), losses)
+        amounts = torch.stack(self.money) / problem.payout_period
+        sums = variates.totals() if variates else amounts.new_zeros(amounts.shape[1], 0)
+        return DatedPaths(
+            problem.payout_period * log_weights.exp(), amounts, torch.stack(self.log_ratios), sums, totals
+        )
 
 
 class DatedSampler:
-    """It has the interface of the continuous `ContinuousSampler`, on the one grid that is the model."""
+    """A `Sampler` on the one grid that is the model."""
 
     fewest_paths, unseen_outliers, least_outlier = 16_384, 3, 0.0
-    """The control variates leave little but rare, large errors, which a small sample's standard error understates.
-
-    So it draws this many paths if they are cheap, and allows for this many more samples as far out as the furthest.
-    """
+    """The control variates leave little but rare, large errors, which a small sample's standard error understates."""
 
     @staticmethod
-    def plan(
-        problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler, steps: int, sampling: Sampling
-    ) -> tuple[float, int, list[int]]:
-        assets, constraint = problem.market.assets, problem.constraint
-        projections = (scaler.myopic.sweeps + 2) * constraint.cost
-        if problem.has_costs:
-            projections = 4 * sweeps_for(assets, constraint) + 62 * constraint.cost**0.5
-        return 2 + problem.noise / 6 + assets * projections / 80, problem.steps, [1]
+    def grids(problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler, steps: int, sampling: Sampling) -> Grids:
+        sweeps = problem.market.assets * policy.sweep_work
+        return Grids(BASE_WORK + problem.noise / SHOCKS_FOR_WORK + sweeps / SWEEPS_FOR_WORK, problem.steps, [1])
 
     def __init__(
         self, problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler | None, steps: list[int]
     ) -> None:
-        self.problem, self.policy, self.scaler, self.has_dual = problem, policy, scaler, policy.has_dual
-        self.steps, self.log_y = [problem.steps], 0.0
-        self.date_weights = (problem.dt * problem.log_weights.exp() if problem.spending else problem.cost.new_ones(1))[
-            :, None
-        ]
+        self.problem, self.policy, self.scaler = problem, policy, scaler
+        self.has_dual, self.steps = policy.has_dual, [problem.steps]
+        self.log_multiple = 0.0
+        """Any multiple of Y is a dual process too."""
         self.coefficients: Tensor | None = None
 
     def pilot_paths(self, batch: int, sampling: Sampling) -> int:
-        """Enough to fit the control variates, which are more where there are factors or income."""
-        many = self.problem.market.factors > 1 or self.problem.has_income
-        return min(4096 if many else 2048, (sampling.paths or 4096) // 2 * 2)
+        is_wide = self.problem.market.factors > 1 or bool(self.problem.inflows[1:].any())
+        wanted = WIDE_PILOT_PATHS if is_wide else PILOT_PATHS
+        return min(wanted, (sampling.paths or wanted) // 2 * 2)
 
     def simulate(self, noise: Noise, paths: int, tilt: float = 1.0) -> DatedPaths:
-        problem, dual, rows = self.problem, None, []
+        problem = self.problem
         simulator = DatedSimulator(problem, self.policy, first_date(problem, paths), tilt)
-        nothing, sums = simulator.log_ratio, simulator.log_ratio.new_zeros(1, 0, paths)
-        for step in range(problem.steps):
-            normals = noise.increments(1, paths, problem.noise, 1.0).to(nothing.device)
+        variates = DatedVariates(problem, self.scaler) if self.scaler and tilt else None
+        dual, payouts = None, Payouts()
+        for date in range(problem.steps):
+            normals = noise.increments(1, paths, problem.noise, 1.0).to(problem.holdings.device)
             period = simulator.advance(normals)
-            dual = dual or (DualPath(simulator, period) if self.has_dual else None)
-            if problem.spending:
-                rows.append((period.trade.spending, dual.log_price if dual else nothing, period.log_ratio))
+            if self.has_dual and date == 0:
+                dual = DualPath(simulator, period)
+            for feature in problem.features:
+                for money in feature.payouts(period):
+                    payouts.add(date, money, period.log_ratio, dual)
             if dual:
                 dual.advance(period)
-            if self.scaler and tilt:  # Paths are on the last axis, where torch is fastest.
-                functions, shocks = (x[0].T.contiguous() for x in variate_terms(problem, self.scaler, period, normals))
-                sums = sums.addcmul_(functions[:, None], shocks) if step else functions[:, None] * shocks
-        rows.append((simulator.now.wealth, dual.log_price if dual else nothing, simulator.log_ratio))
-        wealth, log_price, log_ratio = (torch.cat(column)[..., 0] for column in zip(*rows, strict=True))
-        if problem.spending:
-            wealth, log_price = wealth / problem.dt, log_price - problem.log_weights[:, None]
-        totals = (dual.constraint_loss, dual.trading_loss, dual.income, dual.budget) if dual else (nothing,) * 4
-        return DatedPaths._make([wealth, log_price, log_ratio, *map(torch.flatten, totals), sums.flatten(0, 1).T])
+            if variates:
+                variates.add(period, normals)
+        payouts.add(problem.steps, simulator.now.wealth, simulator.log_ratio, dual)
+        return payouts.as_paths(problem, variates, dual)
 
-    def total(self, paths: DatedPaths, terms: Tensor) -> Tensor:
-        """The sum of `terms` over the dates, as in the objective: (1, paths)."""
-        return (self.date_weights * paths.log_ratio.exp() * terms).sum(0, keepdim=True)
+    def prices(self, dual: DualTotals) -> Tensor:
+        return (dual.log_prices + self.log_multiple).exp()
 
-    def paid(self, paths: DatedPaths) -> Tensor:
-        """Σ Yc and the losses. Less Σ YI, that is a martingale which starts from the budget."""
-        return self.total(paths, paths.log_price.exp() * paths.wealth) + paths.constraint_loss + paths.trading_loss
+    def sizes(self, paths: DatedPaths) -> dict[str, Tensor]:
+        """How much each payout counts in each bound: c U′(c) in the lower, and Y I(Y) in the upper."""
+        utility = self.problem.utility
+        sizes = {"lower": paths.amounts * utility.marginal(paths.amounts)}
+        if paths.dual:
+            prices = self.prices(paths.dual)
+            sizes["upper"] = prices * utility.demand(prices)
+        return sizes
 
-    def martingale(self, paths: DatedPaths) -> Tensor:
-        return (self.paid(paths) - paths.income) / paths.budget if self.has_dual else torch.ones_like(paths.wealth[:1])
-
-    def sizes(self, paths: DatedPaths) -> tuple[Tensor, Tensor, Tensor]:
-        """Y, and each date's weights in the two bounds: c U′(c) and Y I(Y)."""
-        utility, price = self.problem.utility, (paths.log_price + self.log_y).exp()
-        primal = paths.wealth * utility.marginal(paths.wealth)
-        return price, primal, price * utility.demand(price) if self.has_dual else primal
-
-    def weights(self, paths: DatedPaths) -> tuple[Tensor, Tensor]:
-        _, primal, dual = self.sizes(paths)
-        return self.total(paths, primal), self.total(paths, dual)
-
-    def untilted_paths(self, noise: Noise, count: int) -> tuple[Tensor, Tensor]:
-        """As for continuous trading, with each date's term judged on its own."""
+    def untilted_paths(self, noise: Noise, count: int) -> dict[str, tuple[Tensor, Tensor]]:
+        """Each payout is judged on its own."""
         paths, utility = self.simulate(noise, count, tilt=0.0), self.problem.utility
-        price, *both = self.sizes(paths)
-        values = [
-            utility.value(paths.wealth),
-            utility.conjugate(price) if self.has_dual else utility.value(paths.wealth),
-        ]
-        weights = self.date_weights * torch.stack(both)
-        sizes = self.date_weights * (torch.stack(values) - self.level).abs() + weights
-        return (weights.log() + paths.log_ratio).flatten(1), sizes.flatten(1) * len(self.date_weights)
+        values = {"lower": utility.value(paths.amounts)}
+        if paths.dual:
+            values["upper"] = utility.conjugate(self.prices(paths.dual))
+        found = {}
+        for bound, size in self.sizes(paths).items():
+            log_weight = (paths.weights * size).log() + paths.log_ratios
+            at_stake = paths.weights * ((values[bound] - self.level).abs() + size)
+            found[bound] = log_weight.flatten(), at_stake.flatten() * len(paths.weights)
+        return found
 
     def fit(self, pilot: DatedPaths, noise: Noise) -> None:
-        """Choose a multiple of Y, a zero for utility, and the variates' coefficients."""
-        self.level, risk_aversion = utility_zero(self.problem.utility, pilot.wealth, pilot.log_ratio)
-        self.zero, self.log_y = self.level * self.problem.total_weight, 0.0
-        self.ratio_is_light = float(pilot.log_ratio[-1].std()) < LIGHT_TAILS
-        for _ in range(5 * self.has_dual):
-            spent = self.weights(pilot)[1].mean() / math.exp(self.log_y)
-            self.log_y += risk_aversion * float((spent / self.paid(pilot).mean()).log().nan_to_num().clamp(-5, 5))
-        self.coefficients, self.unit = None, float(self.weights(pilot)[0].mean())
-        # A small pilot fits only the first few.
-        design = paired(self.variates(pilot)[None])[0][:, : pilot.wealth.shape[1] // 12]
-        self.coefficients = fit_coefficients(design, paired(self.lower(pilot))[0], 1e-7)
+        self.level, risk_aversion = utility_zero(self.problem.utility, pilot.amounts, pilot.log_ratios)
+        self.zero = self.level * self.problem.total_weight
+        self.ratio_is_light = float(pilot.log_ratios[-1].std()) < LIGHT_TAILS
+        if pilot.dual:
+            self.fit_multiple(pilot, pilot.dual, risk_aversion)
+        self.variate_unit = float(pilot.total(self.sizes(pilot)["lower"]).mean())
+        affordable = pilot.amounts.shape[1] // PATHS_FOR_A_VARIATE
+        design = paired(self.variates(pilot)[None])[0][:, :affordable]
+        self.coefficients = fit_coefficients(design, paired(self.utilities(pilot))[0], RIDGE)
+
+    def fit_multiple(self, pilot: DatedPaths, dual: DualTotals, risk_aversion: float) -> None:
+        """The bound is least where the dual's investor spends just what the policy has to pay with."""
+        for _ in range(PRICE_STEPS):
+            spent = pilot.total(self.sizes(pilot)["upper"]).mean() / math.exp(self.log_multiple)
+            miss = (spent / pilot.paid(dual).mean()).log().nan_to_num()
+            self.log_multiple += risk_aversion * float(miss.clamp(-MOST_PRICE_STEP, MOST_PRICE_STEP))
+
+    def unit_means(self, paths: DatedPaths) -> ByName:
+        """Quantities whose mean is known to be 1: each (1, paths)."""
+        known = {"the martingale part of XY": paths.martingale(paths.dual)} if paths.dual else {}
+        return known | ({"the likelihood ratio": paths.log_ratios[-1:].exp()} if self.ratio_is_light else {})
 
     def variates(self, paths: DatedPaths) -> Tensor:
-        known = [self.martingale(paths)[0] - 1, paths.log_ratio[-1].expm1() * self.ratio_is_light]
-        return torch.cat([torch.stack(known, -1), paths.variates / self.unit], -1)
+        """(paths, count)."""
+        known = [samples.T - 1 for samples in self.unit_means(paths).values()]
+        return torch.cat([*known, paths.variates / self.variate_unit], -1)
+
+    def utilities(self, paths: DatedPaths) -> Tensor:
+        """Each path's objective, less `zero`: (1, paths)."""
+        return paths.total(self.problem.utility.value(paths.amounts) - self.level)
 
     def correction(self, paths: DatedPaths) -> Tensor:
-        """What the control variates take from each path's utility. Its mean is zero: (1, paths)."""
         if self.coefficients is None:
-            return torch.zeros_like(paths.wealth[:1])
+            return torch.zeros_like(paths.amounts[:1])
         return (self.variates(paths)[:, : len(self.coefficients)] @ self.coefficients)[None]
 
-    def lower(self, paths: DatedPaths) -> Tensor:
-        return self.total(paths, self.problem.utility.value(paths.wealth) - self.level) - self.correction(paths)
+    def gap_parts(self, paths: DatedPaths) -> ByName:
+        """Each is non-negative on every path: (1, paths). The first is Ũ(Y) + cY − U(c)."""
+        if not paths.dual:
+            return {}
+        utility, prices = self.problem.utility, self.prices(paths.dual)
+        mismatch = utility.conjugate(prices) + paths.amounts * prices - utility.value(paths.amounts)
+        losses = {cause: math.exp(self.log_multiple) * loss[None] for cause, loss in paths.dual.losses.items()}
+        return {"marginal_utility": paths.total(mismatch), **losses}
 
-    def gap_parts(self, paths: DatedPaths) -> dict[str, Tensor]:
-        """Each is non-negative on every path: (1, paths)."""
-        utility, price, multiple = self.problem.utility, (paths.log_price + self.log_y).exp(), math.exp(self.log_y)
-        mismatch = (
-            utility.conjugate(price) + paths.wealth * price - utility.value(paths.wealth)
-            if self.has_dual
-            else 0 * price
+    def samples(self, paths: DatedPaths) -> Samples:
+        def pairs(by_name: ByName) -> ByName:
+            return {name: paired(values)[0] for name, values in by_name.items()}
+
+        correction, parts = self.correction(paths), pairs(self.gap_parts(paths))
+        bounds = {"lower": paired(self.utilities(paths) - correction)[0]}
+        if parts:
+            bounds["gap"] = torch.stack(list(parts.values())).sum(0)
+        return Samples(
+            bounds=bounds,
+            gap_parts=parts,
+            correction=paired(correction)[0],
+            unit_means=pairs(self.unit_means(paths)),
+            weights={bound: paths.total(size)[0] for bound, size in self.sizes(paths).items()},
         )
-        losses = {"constraint": paths.constraint_loss, "trading": paths.trading_loss}
-        return {
-            "marginal_utility": self.total(paths, mismatch),
-            **{name: multiple * loss[None] for name, loss in losses.items()},
-        }
-
-    def samples(self, paths: DatedPaths) -> dict[str, Tensor]:
-        """Independent samples, (pairs,), of everything that the certificate averages."""
-        parts = {f"gap/{name}": paired(part)[0] for name, part in self.gap_parts(paths).items()}
-        lower, gap = paired(self.lower(paths))[0], torch.stack(list(parts.values())).sum(0)
-        bounds = {"lower": lower, "gap": gap, "upper": lower + gap}
-        return {
-            **bounds,
-            **parts,
-            **{name + suffix: torch.zeros_like(lower) for name in bounds for suffix in ("_step", "_coarse_step")},
-            "correction": paired(self.correction(paths))[0],
-            "ratio": paired(paths.log_ratio[-1:].exp())[0],
-            "martingale": paired(self.martingale(paths))[0],
-        }

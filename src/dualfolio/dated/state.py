@@ -1,67 +1,102 @@
-"""What a policy on dates hands over, and the accounting that turns its orders into a trade."""
+"""What is known and done on a trading date, and what a policy must hand over.
+
+Tensors have the axes (dates, paths, components). A comment gives the components where there is more than one.
+"""
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
 from dualfolio.constraints import Constraint
-from dualfolio.dated.features.costs.markup import NextMarkup
 from dualfolio.dated.law import ShockLaw
-from dualfolio.dated.problem import DatedProblem
 from dualfolio.markets import Coefficients
-from dualfolio.support.parts import dot
+
+ByName = dict[str, Tensor]
 
 
 class DateState(NamedTuple):
-    """A trading date, after its income and before its spending. Tensors are (dates, paths, components)."""
+    """A trading date, after its money has come in and before any is spent."""
 
     t: Tensor
     date: Tensor
     """k: (dates, 1, 1)."""
     wealth: Tensor
-    """X: cash, stocks at mid prices, and this date's income."""
+    """X: cash, stocks at mid prices, and what came in on this date."""
     state: Tensor
+    """The market's factors: (..., factors)."""
     holdings: Tensor
-    """h / X."""
-    permanent: Tensor
-    """P: the product of the lasting shocks to income."""
+    """h/X: (..., assets)."""
+    own: ByName
+    """Each feature's own state, under its name."""
     market: Coefficients
 
-    @classmethod
-    def of(
-        cls, problem: DatedProblem, date: Tensor, wealth: Tensor, state: Tensor, holdings: Tensor, permanent: Tensor
-    ) -> "DateState":
-        t = date.to(wealth.dtype) * problem.dt
-        return cls(t, date, wealth, state, holdings, permanent, problem.market.coefficients(t, state))
+
+class SamplingHints(NamedTuple):
+    """What a policy tells a sampler, to lower its noise. No values can bias a bound."""
+
+    tilt: Tensor
+    """The mean to give the next shocks, so that paths are drawn where the value lies: (..., noise)."""
+    log_scale: Tensor
+    """The log of marginal value times all that is left to invest, future money included."""
+    future_money: Tensor
+    """H: the present value of what comes in on later dates."""
+    law: ShockLaw
+    """The Q that the policy believes in."""
 
 
 class Orders(NamedTuple):
     spending: Tensor
     """c, before it is limited to what selling everything would raise."""
     weights: Tensor
-    """p, before its projection onto K."""
+    """p, before its projection onto K: (..., assets)."""
+    hints: SamplingHints
+    decision: Any
+    """How the policy came to these. Only that policy, and the method that trains it, may read this."""
+
+
+class Trade(NamedTuple):
+    spending: Tensor
+    weights: Tensor
+    invested: Tensor
+    """A: what stays invested, cash included."""
+    amounts: Tensor
+    """τ = pA − h, the money put into each stock: (..., assets)."""
+
+
+class Period(NamedTuple):
+    """What happened from one date to the next."""
+
+    now: DateState
+    orders: Orders
+    trade: Trade
+    shocks: Tensor
+    """Z, with any tilt in it: (..., noise)."""
     tilt: Tensor
-    """The mean to give the next shocks, so that paths are drawn where the value lies: (..., noise)."""
-    log_worth: Tensor
-    """The log of marginal value times all that is left to invest, future income included. It sizes control variates."""
-    decision: Any = None
-    """What the policy keeps for its dual and for training."""
+    log_ratio: Tensor
+    """Of the real measure to the sampled one, up to `now`."""
+
+
+class DualState(NamedTuple):
+    log_price: Tensor
+    """log Y, where Y is the price of money on this date."""
+    own: ByName
+    """Each feature's own price, under its name."""
 
 
 class RawDual(NamedTuple):
-    """A dual control, which the simulation makes admissible whatever its values."""
+    """A dual control. The simulation makes it admissible, whatever its values."""
 
     unprojected: Tensor
     projection_scale: Tensor
-    """z and c > 0, for u = c (Proj(z) − z)."""
+    """z, (..., assets), and c > 0, for the constraint's multiplier u = c (Proj(z) − z)."""
     extra_discount: Tensor
     """What δ gets beyond δ_K(u)."""
     law: ShockLaw
     """The Q that is wanted."""
     most_shift: Tensor
     """How far Q's mean may move each stock's log expected return to meet its equation. Beyond that, u and δ move."""
-    premium: NextMarkup | None = None
+    own: dict[str, Any]
+    """Each feature's wish for its own price on the next date, under its name."""
 
 
 class DatedPolicy(nn.Module):
@@ -78,42 +113,13 @@ class DatedPolicy(nn.Module):
     def forward(self, now: DateState) -> Orders:
         raise NotImplementedError
 
-    def first_dual(self, now: DateState, orders: Orders) -> tuple[Tensor, Tensor]:
-        """log y and q₀."""
+    def first_dual(self, now: DateState, orders: Orders) -> DualState:
         raise NotImplementedError
 
-    def dual(self, now: DateState, orders: Orders, log_price: Tensor, premium: Tensor) -> RawDual:
-        """The dual control, given log Y and q."""
+    def dual(self, now: DateState, orders: Orders, prices: DualState) -> RawDual:
         raise NotImplementedError
 
-
-class Trade(NamedTuple):
-    spending: Tensor
-    weights: Tensor
-    invested: Tensor
-    """A: what stays invested, cash included."""
-    amounts: Tensor
-    """τ = pA − h: the money put into each stock."""
-
-
-def spendable(problem: DatedProblem, now: DateState) -> Tensor:
-    """What selling everything would raise."""
-    return now.wealth * (1 - dot(now.holdings, problem.cost)) if problem.has_costs else now.wealth
-
-
-def after_costs(budget: Tensor, weights: Tensor, held: Tensor, cost: Tensor) -> Tensor:
-    """The A with A + Σ ε|pA − h| = budget. That is convex and piecewise linear, so Newton's method ends exactly."""
-    invested = budget
-    for _ in range(min(weights.shape[-1] + 1, 6)):
-        signed = cost * torch.sign(weights * invested - held)
-        invested = (budget + dot(signed, held)) / (1 + dot(signed, weights))
-    return invested.clamp(min=0)
-
-
-def execute(problem: DatedProblem, now: DateState, spending: Tensor, weights: Tensor) -> Trade:
-    """Spend, and trade to the admissible `weights`."""
-    spending, held = spending.clamp(min=0).minimum(spendable(problem, now)), now.holdings * now.wealth
-    invested = now.wealth - spending
-    if problem.has_costs:
-        invested = after_costs(invested, weights, held, problem.cost)
-    return Trade(spending, weights, invested, weights * invested - held)
+    @property
+    def sweep_work(self) -> float:
+        """The work of one decision for each asset, in projections onto the simplex. It sizes a sample's budget."""
+        raise NotImplementedError

@@ -12,12 +12,17 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.support.parts import as_tensor
 from dualfolio.validation import labels
 
+NEEDS = {"income": "income=salary", "spending": "spending=optimal"}
+"""The option that brings each further input or output."""
+
 
 class WeightFunction(nn.Module):
     """Weights (rows, assets) from t (rows,), wealth (rows,) and state (rows, factors), all float64."""
 
     inputs: tuple[str, ...] = ("t", "wealth", "state")
     outputs: tuple[str, ...] = ("weights",)
+    VECTORS = ("state", "holdings")
+    """The inputs that have a second axis."""
 
     def __init__(self, problem: Problem, policy: nn.Module) -> None:
         super().__init__()
@@ -27,16 +32,13 @@ class WeightFunction(nn.Module):
         step_state = StepState.of(self.problem, t[:, None, None], 0.0, wealth[:, None, None], state[:, None])
         return portfolio(self.problem, self.policy(step_state))[:, 0] + 0 * t[:, None]
 
-    def optional(self, t: Tensor, holdings: Any, income: Any) -> dict[str, Tensor]:
-        """The further inputs, each with a last axis of its own."""
-        if income is not None:
-            raise InputError("income applies only to a solution with income=salary")
+    def read_own_inputs(self, t: Tensor, given: dict[str, Any]) -> dict[str, Tensor]:
+        """What it can use of the further arguments that were `given`, each with a last axis of its own."""
         return {}
 
-    def by_label(self, t: Any, wealth: Any, state: Any, holdings: Any, income: Any) -> list[Any]:
+    def by_label(self, given: dict[str, Any]) -> dict[str, Any]:
         """The arguments, with labelled factors and assets in the market's order, and labelled rows in one order."""
         market = self.problem.market
-        given = {"t": t, "wealth": wealth, "state": state, "holdings": holdings, "income": income}
         axes = {"state": (market.factor_names, None), "holdings": (market.names, 0.0)}
         for key, (names, default) in axes.items():
             if not labels.is_frame(given[key]):
@@ -44,45 +46,47 @@ class WeightFunction(nn.Module):
         given = labels.with_same_rows(given)
         for key, (names, default) in axes.items():
             given[key] = labels.last_axis_in_order(key, given[key], names, default)
-        return list(given.values())
+        return given
 
-    def columns(
-        self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, income: Any = None
-    ) -> tuple[torch.Size, list[Tensor]]:
-        """The shape that the arguments broadcast to, and each of `inputs` as rows. They default to the start."""
+    def read_inputs(self, given: dict[str, Any]) -> dict[str, Tensor]:
+        """Each with a last axis of its own."""
         problem, factors = self.problem, self.problem.market.factors
-        t, wealth, state, holdings, income = self.by_label(t, wealth, state, holdings, income)
-        try:
-            t, wealth = as_tensor(t), as_tensor(problem.first_wealth if wealth is None else wealth)
-            state = problem.market.initial_state[0, 0] if state is None else as_tensor(state)
-            if not ((t >= 0) & (t <= problem.posed_horizon * (1 + 1e-12))).all():
-                raise InputError(f"t must be between 0 and the horizon, {problem.posed_horizon:g} years")
-            if factors == 1 and (state.ndim == 0 or state.shape[-1] != 1):
-                state = state[..., None]
-            given = {
-                "t": t[..., None],
-                "wealth": wealth[..., None],
-                "state": state,
-                **self.optional(t, holdings, income),
-            }
-            shape = torch.broadcast_shapes(*(value.shape[:-1] for value in given.values()))
-        except InputError:
-            raise
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"t, wealth and state must be numbers or arrays that broadcast: {error}") from None
+        t = as_tensor(given["t"])
+        if not ((t >= 0) & (t <= problem.posed_horizon * (1 + 1e-12))).all():
+            raise InputError(f"t must be between 0 and the horizon, {problem.posed_horizon:g} years")
+        wealth = as_tensor(problem.first_wealth if given["wealth"] is None else given["wealth"])
+        if not ((wealth > 0) & wealth.isfinite()).all():
+            raise InputError("wealth must be positive")
+        state = problem.market.initial_state[0, 0] if given["state"] is None else as_tensor(given["state"])
+        if factors == 1 and (state.ndim == 0 or state.shape[-1] != 1):
+            state = state[..., None]
         if state.ndim == 0 or state.shape[-1] != factors or not state.isfinite().all():
             raise InputError(
                 f"state must hold {factors} finite numbers on its last axis: {problem.market.factor_names}"
             )
-        if not ((wealth > 0) & wealth.isfinite()).all():
-            raise InputError("wealth must be positive")
-        rows = {key: given[key].expand(*shape, -1).reshape(shape.numel(), given[key].shape[-1]) for key in self.inputs}
-        return shape, [value if key in ("state", "holdings") else value[:, 0] for key, value in rows.items()]
+        return {"t": t[..., None], "wealth": wealth[..., None], "state": state, **self.read_own_inputs(t, given)}
+
+    def columns(
+        self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, **further: Any
+    ) -> tuple[torch.Size, list[Tensor]]:
+        """The shape that the arguments broadcast to, and each of `inputs` as rows. They default to the start."""
+        for key in (key for key, value in further.items() if value is not None and key not in self.inputs):
+            raise InputError(f"{key} applies only to a solution with {NEEDS[key]}")
+        given = dict.fromkeys(self.inputs) | {"t": t, "wealth": wealth, "state": state, "holdings": holdings, **further}
+        try:
+            found = self.read_inputs(self.by_label(given))
+            shape = torch.broadcast_shapes(*(value.shape[:-1] for value in found.values()))
+        except InputError:
+            raise
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"t, wealth and state must be numbers or arrays that broadcast: {error}") from None
+        rows = {key: found[key].expand(*shape, -1).reshape(shape.numel(), found[key].shape[-1]) for key in self.inputs}
+        return shape, [value if key in self.VECTORS else value[:, 0] for key, value in rows.items()]
 
     @torch.no_grad()
     def evaluate(self, output: str, *arguments: Any, **named: Any) -> np.ndarray:
         if output not in self.outputs:
-            raise InputError("Only a solution with spending=optimal has a spending rule")
+            raise InputError(f"Only a solution with {NEEDS[output]} has a {output} rule")
         shape, columns = self.columns(*arguments, **named)
         pieces = [self(*piece) for piece in zip(*(column.split(4096) for column in columns), strict=True)]
         rows = torch.cat([piece[self.outputs.index(output)] if len(self.outputs) > 1 else piece for piece in pieces])

@@ -2,21 +2,42 @@
 
 import inspect
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from torch import Tensor
 
-from dualfolio.dated.state import DateState
 from dualfolio.errors import InputError
-from dualfolio.policies.base import StepState
 from dualfolio.problems.portfolio import Problem
 from dualfolio.support.parts import as_tensor
 from dualfolio.validation import labels
 
 
-def ask(
-    what: str, function: Callable, now: StepState | DateState, assets: list[str] | None, **optional: Tensor
-) -> Tensor:
+class Strategy(Protocol):
+    """A policy that has no dual."""
+
+    within_limits: bool
+    """Whether it has kept to the solution's constraint so far."""
+
+    @property
+    def problem(self) -> Problem:
+        """The one in which it is valued."""
+
+
+class Moment(Protocol):
+    """The start of a step, in either engine."""
+
+    @property
+    def t(self) -> Tensor: ...
+
+    @property
+    def wealth(self) -> Tensor: ...
+
+    @property
+    def state(self) -> Tensor: ...
+
+
+def ask(what: str, function: Callable, now: Moment, assets: list[str] | None, **optional: Tensor) -> Tensor:
     """A user's function of NumPy arrays on one step's paths: (1, paths, assets), or (1, paths, 1) for an amount.
 
     It gets the `optional` ones that it takes.

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dualfolio.constraints import Constraint
 from dualfolio.errors import InputError
 from dualfolio.markets import Market
-from dualfolio.support.parts import FLOAT
+from dualfolio.support.parts import FLOAT, Part
 from dualfolio.utilities import Utility
 from dualfolio.validation import checks
 from dualfolio.validation.slips import Slip
@@ -25,6 +25,8 @@ class Problem(nn.Module):
     unit = "return a year"
     """What a basis point is a share of."""
     least_x0 = 1e-30
+    total_weight = 1.0
+    """The sum of the objective's weights on utility."""
     has_costs = has_income = shows_trades = False
     age: float | None = None
     """The investor's at time 0, if it is known."""
@@ -42,6 +44,8 @@ class Problem(nn.Module):
         self.x0 = checks.number("x0", x0, self.least_x0, 1e30)
         self.posed_horizon = self.horizon
         """As it was asked for. `horizon` is shorter where the plan ends because no one is left."""
+        self.bp_years = self.horizon
+        """A basis point changes the log of the certainty equivalent by 10⁻⁴ times this."""
         self.market = market.for_horizon(self.horizon)
         self.utility = utility
         self.constraint = constraint.for_assets(market.names)
@@ -64,25 +68,14 @@ class Problem(nn.Module):
         return self.market.noise
 
     @property
-    def bp_years(self) -> float:
-        """A basis point changes the log of the certainty equivalent by 10⁻⁴ times this."""
-        return self.horizon
-
-    @property
-    def total_weight(self) -> float:
-        """The sum of the objective's weights on utility."""
-        return 1.0
-
-    @property
     def posed_market(self) -> Market:
         """As it was asked for. On dates, `market` may be its law over several periods."""
         return self.market
 
     @property
     def slips(self) -> list[Slip]:
-        """What was probably not meant. A fitted market has notes of its own, since no one typed its numbers."""
-        market = self.posed_market
-        return [*(() if market.fit_summary else market.slips), *self.constraint.slips]
+        """What was probably not meant."""
+        return [slip for part in self.posed_parts.values() for slip in part.slips]
 
     @property
     def notes(self) -> list[str]:
@@ -101,6 +94,11 @@ class Problem(nn.Module):
             return math.copysign(math.inf, high - low)
         return 1e4 * math.log(richer / poorer) / self.bp_years
 
+    @property
+    def posed_parts(self) -> dict[str, Part]:
+        """By their config groups."""
+        return {"market": self.posed_market, "utility": self.utility, "constraint": self.constraint}
+
     def describe(self) -> dict:
-        parts = {"market": self.posed_market, "utility": self.utility, "constraint": self.constraint}
-        return {**{key: part.describe() for key, part in parts.items()}, "horizon": self.posed_horizon, "x0": self.x0}
+        parts = {key: part.describe() for key, part in self.posed_parts.items()}
+        return {**parts, "horizon": self.posed_horizon, "x0": self.x0}

@@ -6,6 +6,9 @@ import math
 import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
+from dualfolio.dated.features.costs import Costs
+from dualfolio.dated.features.income import Income, Pay
+from dualfolio.dated.features.spending import SpendingOnDates
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.errors import InputError
 from dualfolio.markets import (
@@ -77,15 +80,10 @@ def exact_value(problem: Problem) -> float | None:
 def has_infinite_loss(problem: Problem, weights: np.ndarray) -> bool:
     """Whether fixed `weights` are known to have an expected utility of −∞, which no simulation may show.
 
-    Of the built-in markets only Heston's can do that, and only with continuous trading.
+    Of the built-in markets only Heston's can do that. Trading must be continuous.
     """
     market, utility = problem.market, problem.utility
-    if (
-        isinstance(problem, DatedProblem)
-        or type(market) is not Heston
-        or not isinstance(utility, Crra)
-        or utility.p >= 0
-    ):
+    if type(market) is not Heston or not isinstance(utility, Crra) or utility.p >= 0:
         return False
     try:
         riccati.heston(market, utility.p, (weights, weights), problem.horizon)
@@ -109,7 +107,9 @@ def exact_dated_value(problem: DatedProblem) -> float | None:
         (BlackScholes, RandomVolatility, SeasonalDrift, SeasonalVolatility, VAR, KimOmberg, Vasicek, Factors),
     )
     with np.errstate(all="ignore"), contextlib.suppress(ValueError, NotConverged):  # SciPy refuses overflows.
-        if problem.income or problem.spending:
+        if not set(map(type, problem.features)) <= {Costs, Pay, Income, SpendingOnDates}:
+            return None
+        if problem.parts:
             if type(market) in known[:2] and not problem.has_costs:
                 sure = saver.certainty_equivalent(problem, utility.p, low, high)
         elif type(market) in known and (growth := induction.log_growth(problem, utility.p, low, high)) is not None:

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from dualfolio.dated.features.income import Income
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.references.induction import certain
 from dualfolio.references.status import NotConverged
@@ -43,13 +44,22 @@ def steady_amount(
     return np.exp(certain(both, shares, power, 0))
 
 
+def pay_risks(problem: DatedProblem) -> tuple[np.ndarray, np.ndarray]:
+    """The loadings of the lasting and the transitory shock on Z, and 1 on the dates that have them."""
+    for feature in problem.features:
+        if isinstance(feature, Income):
+            return feature.loadings.numpy(), feature.shocked.numpy()
+    return np.zeros((2, 1)), np.zeros(problem.steps + 1)
+
+
 def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: float) -> float | None:
     """Spending a year or final wealth, for U = xᵖ/p and a weight between `low` and `high`."""
     if problem.steps > MOST_DATES:
         return None
-    dt, aversion, unit = problem.dt, 1 - power, problem.first_wealth + float(problem.pay.max())
+    dt, aversion, unit = problem.dt, 1 - power, problem.first_wealth + float(problem.inflows.max())
     rate, excess, volatility = problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state)
-    pay, loadings, variance = problem.pay.numpy() / unit, problem.income_loadings.numpy(), float(volatility.variances)
+    pay, variance = problem.inflows.numpy() / unit, float(volatility.variances)
+    loadings, shocked_dates = pay_risks(problem)
     own, own_weights = gauss(11, aversion * max(high * np.sqrt(variance * dt), abs(loadings[0, 0])))
     other, other_weights = gauss(9 if loadings[0, 1:].any() else 1, aversion * np.linalg.norm(loadings[0, 1:]))
     weights, cash = np.outer(own_weights, other_weights).ravel(), np.exp(rate * dt)
@@ -60,7 +70,7 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
     size = np.linalg.norm(loadings[1])
     passing, passing_weights = gauss(21, aversion * size)
     saved = np.expm1(np.linspace(0, 1, POINTS) ** 1.5 * np.log(3e3 * (1 + pay.sum()))) / 20 + 1e-9
-    dates = np.exp(problem.log_weights.numpy()) if problem.spending else np.eye(1, len(pay), len(pay) - 1)[0]
+    dates = np.exp(problem.log_weights.numpy()) if problem.has_spending else np.eye(1, len(pay), len(pay) - 1)[0]
     later_weight = np.cumsum(dates[::-1])[::-1]
 
     # As functions of cash: the amount whose marginal utility, at the weight of the dates left, is cash's; and the
@@ -68,7 +78,7 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
     spent: Function = np.positive
     worth: Function = np.positive
     for date in range(problem.steps, 0, -1):
-        shocked = float(problem.shocked[date])
+        shocked = float(shocked_dates[date])
         growth, income = np.exp(shocked * lasting), pay[date]
         if shocked and size:  # Average over this date's own shock first, as functions of the cash before pay.
             total = saved[:, None] + income * np.exp(size * passing - size**2 / 2)
@@ -87,7 +97,7 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
             least, most = np.where(rises, share, least), np.where(rises, most, share)
         equivalent = np.exp(-(np.log((marginal * returns) @ weights) + logs.max(1)) / aversion)
         future = through(saved, np.exp(certain(np.log(growth * worth(reached)), weights, power, 1)))
-        if not problem.spending:
+        if not problem.has_spending:
             spent, worth = through(saved, equivalent), future
             continue
         now, left = dates[date - 1], later_weight[date - 1]
@@ -97,4 +107,4 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
         shares = np.array([now, later_weight[date]]) / left
         worth = partial(steady_amount, through(knots, amounts, smooth=False), future, shares, power)
 
-    return float(worth(np.array([problem.first_wealth / unit]))[0]) * unit / (dt if problem.spending else 1)
+    return float(worth(np.array([problem.first_wealth / unit]))[0]) * unit / problem.payout_period

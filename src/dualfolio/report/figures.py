@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.style
 import numpy as np
@@ -14,6 +14,8 @@ from matplotlib.ticker import PercentFormatter
 
 from dualfolio.support.text import printable
 
+Scale = Literal["plain", "log", "share"]
+"""Of a vertical axis."""
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A ticker may hold dollar signs.
     "axes.formatter.useoffset": False,
@@ -48,31 +50,32 @@ def decades(axes: Axes, which: str) -> None:
     )
 
 
-def fan_picture(times: np.ndarray, levels: np.ndarray, x_label: str, y_label: str) -> bytes:
+def set_scale(axes: Axes, scale: Scale) -> None:
+    if scale == "log":
+        decades(axes, "y")
+    elif scale == "share":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def fan_picture(times: np.ndarray, levels: np.ndarray, x_label: str, y_label: str, scale: Scale) -> bytes:
     """`levels` holds five quantiles at each time."""
 
     def draw(axes: Axes) -> None:
         axes.fill_between(times, levels[:, 0], levels[:, 4], color="C0", alpha=0.15, linewidth=0, label="90% of paths")
         axes.fill_between(times, levels[:, 1], levels[:, 3], color="C0", alpha=0.35, linewidth=0, label="50% of paths")
         axes.plot(times, levels[:, 2], label="median")
-        if y_label.startswith("share"):
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
-        elif levels.max() > 20 * levels.min() > 0 and x_label == "years":
-            decades(axes, "y")
+        set_scale(axes, scale)
         axes.set(xlabel=x_label, ylabel=y_label)
         axes.legend(loc="best")
 
     return picture(draw)
 
 
-def lines_picture(x: np.ndarray, lines: dict[str, Any], x_label: str, y_label: str, logs: bool = False) -> bytes:
+def lines_picture(x: np.ndarray, lines: dict[str, Any], x_label: str, y_label: str, scale: Scale = "plain") -> bytes:
     def draw(axes: Axes) -> None:
         for label, y in lines.items():
             axes.plot(x, y, label=label, linewidth=1.2)
-        if logs:
-            decades(axes, "y")
-        elif y_label.startswith("share"):
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        set_scale(axes, scale)
         axes.set(xlabel=x_label, ylabel=y_label)
         axes.legend(loc="best")
 

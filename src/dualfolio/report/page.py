@@ -30,12 +30,12 @@ def backtest_panels(found: dict[str, Any]) -> Iterator[Panel]:
     yield (
         "Back-test: growth",
         "On the data's own returns, after costs.",
-        figures.lines_picture(dates, wealth, "", "wealth", True),
+        figures.lines_picture(dates, wealth, "", "wealth", "log"),
     )
     yield (
         "Back-test: drawdown",
         "The fall from the last peak.",
-        figures.lines_picture(dates, falls, "", "share of the peak"),
+        figures.lines_picture(dates, falls, "", "share of the peak", "share"),
     )
 
 
@@ -67,7 +67,7 @@ def write_report(
     template = (resources.files("dualfolio.report") / "page.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         format=storage.FORMAT,
-        unit=unit,
+        spends=result.get("spending") is not None,
         holdings=summary.holdings(result, problem),
         worth=summary.worth(result, problem),
         certificate=summary.certificate(result),

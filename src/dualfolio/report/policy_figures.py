@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.outlook import Outlook
-from dualfolio.report.figures import fan_picture, lines_picture, picture
+from dualfolio.report.figures import Scale, fan_picture, lines_picture, picture
 from dualfolio.support.text import printable
 
 Panel = tuple[str, str, bytes]
@@ -23,7 +23,7 @@ FLAT = 0.005
 class Slice(NamedTuple):
     """The policy's arguments along one axis, with all else at its median."""
 
-    kind: Literal["time", "wealth", "factor"]
+    kind: Literal["time", "wealth", "savings", "factor"]
     name: str
     label: str
     x: np.ndarray
@@ -34,14 +34,17 @@ class Slice(NamedTuple):
 def slices(rule: WeightFunction, outlook: Outlook) -> Iterator[Slice]:
     problem, times, middle = rule.problem, outlook.times[:-1], (len(outlook.times) - 1) // 2
     medians = {"t": times, "wealth": outlook.wealth[:-1, 2], "state": outlook.state[:-1, 2]}
-    medians |= {"holdings": outlook.weights} if "holdings" in rule.inputs else {}
-    medians |= {"income": outlook.flows["income"][:, 2]} if "income" in rule.inputs else {}
+    typical = {"holdings": outlook.weights} | {name: levels[:, 2] for name, levels in outlook.series.items()}
+    medians |= {name: typical[name] for name in rule.inputs if name not in medians}
     yield Slice("time", "time", "years", times, "At median wealth and factors.", medians)
     then, when = {key: value[middle] for key, value in medians.items()}, f"At year {times[middle]:.3g}"
-    if not problem.utility.homothetic or "income" in rule.inputs:
-        name, (least, *_, most) = "savings" if "income" in rule.inputs else "wealth", outlook.wealth[middle]
-        levels = np.linspace((0.2 if "income" in rule.inputs else 0.95) * least, 1.05 * most, 40)
-        yield Slice("wealth", name, name, levels, f"{when}.", {**then, "wealth": levels})
+    least, *_, most = outlook.wealth[middle]
+    if "income" in rule.inputs:  # It matters most where savings are low beside the pay.
+        levels = np.linspace(0.2 * least, 1.05 * most, 40)
+        yield Slice("savings", "savings", "savings", levels, f"{when}.", {**then, "wealth": levels})
+    elif not problem.utility.homothetic:
+        levels = np.linspace(0.95 * least, 1.05 * most, 40)
+        yield Slice("wealth", "wealth", "wealth", levels, f"{when}.", {**then, "wealth": levels})
     for index, name in enumerate(problem.market.factor_names[:MOST_FACTORS]):
         states = np.tile(then["state"], (40, 1))
         least, *_, most = outlook.state[max(middle, 1), :, index]
@@ -137,7 +140,7 @@ def policy_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook
                     cut.caption + note,
                     weights_picture(cut, names, lines, others, False),
                 )
-        if "spending" in rule.outputs and "income" in rule.inputs and cut.kind == "wealth":
+        if cut.kind == "savings" and "spending" in rule.outputs:
             spending = {"spending": rule.evaluate("spending", **cut.arguments)}
             yield "Spending against savings", cut.caption, lines_picture(cut.x, spending, "savings", "a year")
         if has_costs and cut.kind == "time" and len(shown) > 1:
@@ -146,13 +149,20 @@ def policy_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook
             yield "The no-trade region", caption, region_picture(rule, then, shown[:2], names)
 
 
+FANS = {
+    "wealth": ("Wealth", "wealth", "money"),
+    "spending": ("Spending", "spending a year", "money"),
+    "stocks": ("Share in stocks", "share of savings", "share"),
+}
+"""The title, the axis's label and its kind, for each of an outlook's series that is drawn."""
+
+
 def fan_panels(rule: WeightFunction, outlook: Outlook) -> Iterator[Panel]:
-    spending, caption = "spending" in rule.outputs, "Simulated in the model."
-    age, has_flows = rule.problem.age, spending or "income" in rule.inputs
-    times, label = (outlook.times + age, "age") if age is not None else (outlook.times, "years")
-    if np.ptp(outlook.wealth) > 1e-9 * outlook.wealth.max():
-        yield "Wealth", caption, fan_picture(times, outlook.wealth, label, "wealth")
-    if spending:
-        yield "Spending", caption, fan_picture(times[:-1], outlook.flows["spending"], label, "spending a year")
-    if has_flows and np.ptp(outlook.flows["stocks"]) > FLAT:
-        yield "Share in stocks", caption, fan_picture(times[:-1], outlook.flows["stocks"], label, "share of savings")
+    age = rule.problem.age
+    times, x_label = (outlook.times, "years") if age is None else (outlook.times + age, "age")
+    for name in (name for name in FANS if name in outlook.series):
+        (title, y_label, kind), levels = FANS[name], outlook.series[name]
+        if np.ptp(levels) > (FLAT if kind == "share" else 1e-9 * levels.max()):
+            spans_decades = age is None and levels.max() > 20 * levels.min() > 0
+            scale: Scale = "share" if kind == "share" else "log" if spans_decades else "plain"
+            yield title, "Simulated in the model.", fan_picture(times[: len(levels)], levels, x_label, y_label, scale)

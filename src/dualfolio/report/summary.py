@@ -33,7 +33,7 @@ def one_line(name: str) -> str:
 
 
 def unit_of(result: dict[str, Any]) -> str:
-    return "bp of lifetime spending" if result.get("unit") == "lifetime spending" else "bp a year"
+    return "bp of lifetime spending" if result.get("spending") is not None else "bp a year"
 
 
 def holdings(result: dict[str, Any], problem: Problem) -> list[tuple[str, str, str]]:

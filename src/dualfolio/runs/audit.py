@@ -5,14 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from dualfolio.certificate import certify
-from dualfolio.policies.strategies import keeps_to
+from dualfolio.policies.strategies import Strategy
 from dualfolio.problems.settings import Sampling
-from dualfolio.references import has_infinite_loss
-from dualfolio.runs.engines import trading_of
+from dualfolio.runs.engines import engine_of
 from dualfolio.runs.solution import Solution
 from dualfolio.support.environment import solver_environment
-from dualfolio.support.parts import as_tensor
-from dualfolio.validation import checks
 
 
 @dataclass(frozen=True)
@@ -30,10 +27,6 @@ class Audit:
     can_run_out: bool = False
     """Whether that can happen at all. Its chance may be too small to show in `ruin_probability`."""
 
-    @classmethod
-    def infinite(cls, within_limits: bool, ruin: float | None = None) -> "Audit":
-        return cls(math.inf, (math.inf, math.inf), -math.inf, within_limits, ruin or 0.0, ruin is not None)
-
     def as_json(self) -> dict[str, Any]:
         """An infinite loss is null, and so is an infinite end of its interval."""
         ends = [end if end is None or math.isfinite(end) else None for end in self.interval_bp]
@@ -41,19 +34,18 @@ class Audit:
         return {**vars(self), "interval_bp": ends, **infinite}
 
 
-def appraise(solution: Solution, policy: Any, sampling: Sampling, tolerance_bp: float | None = None) -> Audit:
-    """`policy` has no dual, and knows the problem in which it is to be valued."""
-    problem, trading, seed = solution.problem, trading_of(solution.problem), solution.settings.seed + 1
-    ruin = trading.ruin_probability(policy, seed)
-    if ruin is not None and not problem.utility.value(as_tensor(0.0)).isfinite():
-        return Audit.infinite(policy.within_limits, ruin)
+def appraise(solution: Solution, strategy: Strategy, sampling: Sampling, tolerance_bp: float | None = None) -> Audit:
+    problem, engine, seed = solution.problem, engine_of(solution.problem), solution.settings.seed + 1
+    is_fatal, ruin = engine.hazard(strategy, seed)
+    if is_fatal:
+        return Audit(math.inf, (math.inf, math.inf), -math.inf, strategy.within_limits, ruin or 0.0, ruin is not None)
     # Another seed makes the two intervals independent, so their margins added are more than enough for 99%.
     steps = solution.training["steps"]
-    own = certify(policy.problem, policy, steps, seed, tolerance_bp, sampling, sampler_type=trading.sampler)
+    own = certify(engine.sampler, strategy.problem, strategy, steps, seed, tolerance_bp, sampling)
     (least, most), (low, high) = own.policy_interval, solution.interval
     interval = problem.basis_points(most, low), None if high is None else problem.basis_points(least, high)
     loss = problem.basis_points(own.value, solution.value)
-    return Audit(loss, interval, own.value, policy.within_limits, ruin or 0.0, ruin is not None)
+    return Audit(loss, interval, own.value, strategy.within_limits, ruin or 0.0, ruin is not None)
 
 
 def audit(solution: Solution, strategy: Any = None, spending: Any = None) -> Audit:
@@ -65,9 +57,5 @@ def audit(solution: Solution, strategy: Any = None, spending: Any = None) -> Aud
     """
     settings = solution.settings
     with solver_environment(settings.trainer.threads, solution.problem):
-        policy = trading_of(solution.problem).strategy(solution.problem, solution.policy, strategy, spending)
-        if strategy is not None and not callable(strategy):
-            weights = checks.weights("audit", strategy, solution.problem.market.names)
-            if has_infinite_loss(solution.problem, weights):
-                return Audit.infinite(keeps_to(solution.problem, as_tensor(weights)[None, None]))
-        return appraise(solution, policy, settings.certificate, settings.tolerance_bp)
+        own = engine_of(solution.problem).strategy(solution.policy, strategy, spending)
+        return appraise(solution, own, settings.certificate, settings.tolerance_bp)

@@ -23,5 +23,5 @@ def as_solved(problem: Problem, result: dict[str, Any], folder: Path) -> Problem
         warnings.warn(f"The interval stored in {folder} may be wrong: {cause}. Solve it again.", stacklevel=1)
     if not is_floored:
         return problem
-    parts = problem.posed_market, problem.utility, problem.constraint, problem.posed_horizon, problem.x0
-    return DatedProblem(*parts, problem.trading, problem.income, problem.spending, as_in_format_2=True)
+    parts: dict[str, Any] = problem.posed_parts
+    return DatedProblem(**parts, horizon=problem.posed_horizon, x0=problem.x0, as_in_format_2=True)

@@ -1,13 +1,14 @@
-"""The one place that chooses between continuous trading and trading on dates."""
+"""The two engines behind one interface. This is the one place that chooses between them."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+from dualfolio.certificate.sampler import Sampler
 from dualfolio.continuous.familiar import continuous_rules
 from dualfolio.continuous.outlook import continuous_outlook
 from dualfolio.continuous.sampler import ContinuousSampler
-from dualfolio.continuous.strategies import Strategy
+from dualfolio.continuous.strategies import ContinuousStrategy
 from dualfolio.dated.advice.familiar import dated_rules
 from dualfolio.dated.advice.function import DatedFunction
 from dualfolio.dated.advice.outlook import dated_outlook
@@ -21,58 +22,121 @@ from dualfolio.methods.base import Method
 from dualfolio.methods.schedule import TrainingSchedule
 from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.outlook import Outlook
+from dualfolio.policies.strategies import Strategy
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.references import exact_dated_value, exact_value
+from dualfolio.references import exact_dated_value, exact_value, has_infinite_loss
 from dualfolio.support.noise import seeded
+from dualfolio.support.parts import as_tensor
 
 
-class Trading(NamedTuple):
-    methods: Mapping[str, Callable[[Any, Settings], Method]]
-    sampler: type
-    function: Callable[..., WeightFunction]
-    strategy: Callable[..., Any]
-    """Makes a policy of a user's strategy."""
-    ruin_probability: Callable[[Any, int], float | None]
-    outlook: Callable[..., Outlook]
-    figures: Callable[[Any], dict[str, Any]]
-    """A solution's fields on turnover and costs."""
-    rules: Callable[..., dict[str, Any]]
-    """The familiar rules that the report compares with the optimum."""
-    exact_value: Callable[[Any], float | None]
+class Hazard(NamedTuple):
+    """What a sample of a strategy's paths could miss."""
+
+    is_fatal: bool
+    """Whether its expected utility is −∞."""
+    ruin_probability: float | None = None
+    """None if it can't run out of money."""
 
 
-CONTINUOUS = Trading(
-    methods=BUILDERS,
-    sampler=ContinuousSampler,
-    function=WeightFunction,
-    strategy=Strategy,
-    ruin_probability=lambda *_: None,
-    outlook=continuous_outlook,
-    figures=lambda _: {},
-    rules=continuous_rules,
-    exact_value=exact_value,
-)
-DATED = Trading(
-    methods=DATED_BUILDERS,
-    sampler=DatedSampler,
-    function=DatedFunction,
-    strategy=dated_strategy,
-    ruin_probability=ruin_probability,
-    outlook=dated_outlook,
-    figures=lambda solution: solution.outlook.figures,
-    rules=dated_rules,
-    exact_value=exact_dated_value,
-)
+class Engine(Protocol):
+    """All that a run needs of one kind of trading, for one problem. A `policy` is of the engine's own type."""
+
+    @property
+    def methods(self) -> Mapping[str, Callable[[Any, Settings], Method]]: ...
+
+    @property
+    def sampler(self) -> type[Sampler]: ...
+
+    def exact_value(self) -> float | None:
+        """None if it isn't known. Raises InputError if it is known to be infinite."""
+
+    def function(self, policy: Any) -> WeightFunction:
+        """The policy as a function of plain numbers."""
+
+    def outlook(self, policy: Any, steps: int, seed: int) -> Outlook:
+        """What it does on a sample of paths. It was trained on so many `steps`."""
+
+    def advice(self, solution: Any) -> dict[str, Any]:
+        """The result's fields on what to do."""
+
+    def familiar_rules(self, policy: Any, outlook: Outlook) -> Mapping[str, Any]:
+        """By label, what the report compares with the optimum. Each has the policy's dual, or is a `Strategy`."""
+
+    def strategy(self, policy: Any, weights: Any, spending: Any) -> Strategy:
+        """A user's own, as `audit` takes it."""
+
+    def hazard(self, strategy: Any, seed: int) -> Hazard: ...
 
 
-def trading_of(problem: Problem) -> Trading:
-    return DATED if isinstance(problem, DatedProblem) else CONTINUOUS
+class ContinuousEngine:
+    methods, sampler = BUILDERS, ContinuousSampler
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def exact_value(self) -> float | None:
+        return exact_value(self.problem)
+
+    def function(self, policy: Any) -> WeightFunction:
+        return WeightFunction(self.problem, policy)
+
+    def outlook(self, policy: Any, steps: int, seed: int) -> Outlook:
+        return continuous_outlook(self.problem, policy, steps, seed)
+
+    def advice(self, solution: Any) -> dict[str, Any]:
+        return solution.rule.advice()
+
+    def familiar_rules(self, policy: Any, outlook: Outlook) -> Mapping[str, Any]:
+        return continuous_rules(self.problem, policy, outlook)
+
+    def strategy(self, policy: Any, weights: Any, spending: Any) -> Strategy:
+        if weights is None or spending is not None:
+            raise InputError("Give audit a strategy. A spending rule needs a solution with spending=optimal.")
+        return ContinuousStrategy(self.problem, weights)
+
+    def hazard(self, strategy: Any, seed: int) -> Hazard:
+        return Hazard(not callable(strategy.rule) and has_infinite_loss(self.problem, strategy.rule.numpy()))
+
+
+class DatedEngine:
+    methods, sampler = DATED_BUILDERS, DatedSampler
+
+    def __init__(self, problem: DatedProblem) -> None:
+        self.problem = problem
+
+    def exact_value(self) -> float | None:
+        return exact_dated_value(self.problem)
+
+    def function(self, policy: Any) -> WeightFunction:
+        return DatedFunction(self.problem, policy)
+
+    def outlook(self, policy: Any, steps: int, seed: int) -> Outlook:
+        return dated_outlook(self.problem, policy, seed)
+
+    def advice(self, solution: Any) -> dict[str, Any]:
+        """A result on dates names trading among the gap's causes even if it is free."""
+        causes = {"gap_parts_bp": {**solution.gap_parts_bp, "trading": solution.gap_parts_bp.get("trading", 0.0)}}
+        return solution.rule.advice() | solution.outlook.figures | causes
+
+    def familiar_rules(self, policy: Any, outlook: Outlook) -> Mapping[str, Any]:
+        return dated_rules(policy, outlook)
+
+    def strategy(self, policy: Any, weights: Any, spending: Any) -> Strategy:
+        return dated_strategy(policy, weights, spending)
+
+    def hazard(self, strategy: Any, seed: int) -> Hazard:
+        ruin = ruin_probability(strategy, seed)
+        return Hazard(ruin is not None and not self.problem.utility.value(as_tensor(0.0)).isfinite(), ruin)
+
+
+def engine_of(problem: Problem) -> Engine:
+    return DatedEngine(problem) if isinstance(problem, DatedProblem) else ContinuousEngine(problem)
 
 
 def build_method(problem: Problem, settings: Settings, schedule: dict | None = None) -> Method:
     """The untrained method. A stored `schedule` outranks the defaults."""
-    builders = trading_of(problem).methods
+    builders = engine_of(problem).methods
     if settings.method not in builders:
         raise InputError(f"method={settings.method} has no form for trading=dated. Use method=smp.")
     if schedule:

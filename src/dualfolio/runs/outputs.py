@@ -9,14 +9,14 @@ from typing import Any
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from dualfolio.certificate.bounds import extra_gap, quick_estimates
-from dualfolio.continuous.sampler import NESTED
+from dualfolio.certificate.sampler import NESTED
 from dualfolio.errors import RunFailed
 from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.settings import Sampling
 from dualfolio.runs import record
 from dualfolio.runs.audit import appraise
-from dualfolio.runs.engines import trading_of
+from dualfolio.runs.engines import engine_of
 from dualfolio.runs.solution import Solution
 from dualfolio.support import storage
 from dualfolio.support.descriptions import flatten
@@ -33,9 +33,13 @@ def compare(solution: Solution) -> list[dict[str, Any]]:
     problem, policy, rows, steps = solution.problem, solution.policy, [], len(solution.outlook.weights)
     multiple = problem.market.step_multiple
     grids = [math.ceil(steps / (4 * multiple)) * multiple * finer for finer in NESTED]
-    estimates = cache(partial(quick_estimates, problem, steps=grids, seed=solution.settings.seed, paths=1024))
+    estimates = cache(
+        partial(
+            quick_estimates, engine_of(problem).sampler, problem, steps=grids, seed=solution.settings.seed, paths=1024
+        )
+    )
     paths = 1024 if steps * problem.market.assets < 300 else 512
-    for label, rule in trading_of(problem).rules(problem, policy, solution.outlook).items():
+    for label, rule in engine_of(problem).familiar_rules(policy, solution.outlook).items():
         try:
             if rule.has_dual:
                 loss, margin = extra_gap(estimates(rule), estimates(policy))

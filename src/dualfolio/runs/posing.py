@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from dualfolio.dated.features.income import Salary
-from dualfolio.dated.features.spending import Spending
+from dualfolio.dated.features import PARTS
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.errors import InputError
 from dualfolio.problems.portfolio import Problem
@@ -11,20 +10,19 @@ from dualfolio.problems.trading import Dated
 from dualfolio.validation import checks
 
 
-def assemble(
-    trading: Dated | None = None, income: Salary | None = None, spending: Spending | None = None, **parts: Any
-) -> Problem:
+def assemble(trading: Dated | None = None, **parts: Any) -> Problem:
     """The problem for these parts. Without `trading`, it is continuous. A stored run is opened by this alone."""
     if trading is not None:
-        return DatedProblem(**parts, trading=trading, income=income, spending=spending)
-    if income is not None or spending is not None:
-        raise InputError(f"{'spending' if income is None else 'income'} needs trading=dated")
+        return DatedProblem(trading=trading, **parts)
+    for key in PARTS:
+        if parts.pop(key, None) is not None:
+            raise InputError(f"{key} needs trading=dated")
     return Problem(**parts)
 
 
-def pose(*optional: Any, **parts: Any) -> Problem:
+def pose(**parts: Any) -> Problem:
     """As `assemble`, for a problem that is about to be solved."""
-    problem = assemble(*optional, **parts)
+    problem = assemble(**parts)
     if sure := [slip.text for slip in problem.slips if slip.is_sure]:
         raise InputError(" ".join(sure))
     market = problem.market

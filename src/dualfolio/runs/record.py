@@ -7,18 +7,18 @@ from typing import Any
 import torch
 
 from dualfolio import constraints, markets, utilities
-from dualfolio.dated import problem as dated
-from dualfolio.dated.features import income, spending
+from dualfolio.dated.features import PARTS
 from dualfolio.errors import InputError
 from dualfolio.problems.portfolio import Problem, time_grid
 from dualfolio.problems.settings import Settings
+from dualfolio.problems.trading import Dated
 from dualfolio.runs.posing import assemble
 from dualfolio.support import storage
 from dualfolio.support.descriptions import differences
 from dualfolio.support.parts import Part
 
 HOMES = {"market": markets, "utility": utilities, "constraint": constraints}
-OPTIONAL = {"trading": dated, "income": income, "spending": spending}
+OPTIONAL: dict[str, type[Part]] = {"trading": Dated, **PARTS}
 
 
 def fingerprint(problem: Problem) -> dict[str, list[float]]:
@@ -69,7 +69,7 @@ def rebuild(record: dict[str, Any], given: dict[str, Any]) -> Problem:
         try:
             arguments = dict(parts[key])
             kind = arguments.pop("kind")
-            cls = vars({**HOMES, **OPTIONAL}[key]).get(kind)
+            cls = (vars(HOMES[key]) if key in HOMES else {OPTIONAL[key].__name__: OPTIONAL[key]}).get(kind)
             if not (isinstance(cls, type) and issubclass(cls, Part)):
                 raise InputError(f"The run used its own {key}, {kind}. Stored files never run code, so give it again.")
             parts[key] = cls(**arguments)
@@ -91,7 +91,7 @@ def is_own(description: Any) -> bool:
 def validated_problem(stored: dict[str, Any], problem: Problem) -> dict[str, Any]:
     """The stored problem as this release describes it, however it was spelled. A user's own parts stay as stored."""
     own = {key: part for key, part in stored["problem"].items() if is_own(part)}
-    stand_ins = {key: problem.posed_market if key == "market" else getattr(problem, key, None) for key in own}
+    stand_ins = {key: problem.posed_parts.get(key) for key in own}
     try:
         return rebuild(stored, stand_ins).describe() | own
     except InputError:

@@ -15,7 +15,7 @@ from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.runs import corrections, outputs, record
-from dualfolio.runs.engines import build_method, trading_of
+from dualfolio.runs.engines import build_method, engine_of
 from dualfolio.runs.estimation import estimation_bp
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.training import TrainingMonitor, check_hardware, tensorboard_logger, train
@@ -80,7 +80,7 @@ def run(
     if in_place and resume and is_solved(resume):
         return reopen(problem, settings, resume)
     with solver_environment(settings.trainer.threads, problem):
-        reference, description = trading_of(problem).exact_value(problem), record.describe(problem, settings)
+        reference, description = engine_of(problem).exact_value(), record.describe(problem, settings)
         monitor = prepare(problem, settings, resume, folder=folder, progress=progress)
         if folder and not in_place:
             storage.claim(folder, description)
@@ -98,7 +98,7 @@ def run(
             raise
         else:
             solution = Solution(result, problem, policy, settings, monitor.method.sample_processes)
-            result |= trading_of(problem).figures(solution)
+            result |= engine_of(problem).advice(solution)
             if folder and logger:
                 storage.write_json(folder / storage.RESULT, result)
                 outputs.log_outcome(solution, logger)
@@ -112,12 +112,7 @@ def run(
 
 def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None) -> dict[str, Any]:
     """The fields of result.json for a trained method."""
-    method, trading, settings, started = (
-        monitor.method,
-        trading_of(problem),
-        monitor.method.settings,
-        time.perf_counter(),
-    )
+    method, settings, started = monitor.method, monitor.method.settings, time.perf_counter()
     steps = method.schedule.steps_at(method.iteration - 1)
     hidden = None if monitor.progress is None else not monitor.progress
     with tqdm(desc="Certifying", unit=" paths", leave=False, disable=hidden) as bar:
@@ -127,6 +122,7 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
             bar.update(paths - bar.n)
 
         bounds = certify(
+            engine_of(problem).sampler,
             problem,
             method.policy,
             steps,
@@ -134,7 +130,6 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
             settings.tolerance_bp,
             settings.certificate,
             show,
-            trading.sampler,
         )
     sure = problem.certainty_equivalent(bounds.value)
     with torch.no_grad():
@@ -150,7 +145,6 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
         "method_value": bounds.value,
         **{name: figure if math.isfinite(figure) else None for name, figure in own.items()},
         "assets": problem.market.names,
-        **trading.function(problem, method.policy).advice(),
         "unit": problem.unit,
         "gap_parts_bp": bounds.gap_parts_bp,
         "estimation_bp": estimation_bp(problem, scaler_of(problem, method.policy, steps), steps, settings.seed),

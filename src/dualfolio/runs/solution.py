@@ -13,7 +13,7 @@ from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.outlook import Outlook
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.runs.engines import trading_of
+from dualfolio.runs.engines import engine_of
 from dualfolio.support import storage
 
 LATER_FIELDS = {"unit": "return a year", **dict.fromkeys(("trades", "spending", "gap_parts_bp", "estimation_bp"))}
@@ -32,11 +32,11 @@ class Solution:
 
     @property
     def rule(self) -> WeightFunction:
-        return trading_of(self.problem).function(self.problem, self.policy)
+        return engine_of(self.problem).function(self.policy)
 
     @cached_property
     def outlook(self) -> Outlook:
-        return trading_of(self.problem).outlook(self.problem, self.policy, self.training["steps"], self.settings.seed)
+        return engine_of(self.problem).outlook(self.policy, self.training["steps"], self.settings.seed)
 
     @property
     def projection(self) -> Outlook:
@@ -59,13 +59,13 @@ class Solution:
         `holdings` (..., assets) are its shares in each stock before the trade, and `income` is the pay a year, apart
         from any transitory shock. The arguments broadcast, and default to the problem's start and the expected pay.
         """
-        return self.rule.weights(t, wealth, state, holdings, income)
+        return self.rule.weights(t, wealth, state, holdings, income=income)
 
     def spend(
         self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, income: Any = None
     ) -> np.ndarray:
         """The spending, as a rate a year, for the same arguments as `weights`."""
-        return self.rule.evaluate("spending", t, wealth, state, holdings, income)
+        return self.rule.evaluate("spending", t, wealth, state, holdings, income=income)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the policy for `torch.export.load`. Its extra file dualfolio.json names its inputs and outputs."""

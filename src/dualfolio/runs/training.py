@@ -26,7 +26,7 @@ from dualfolio.methods.brownian import BrownianData
 from dualfolio.methods.schedule import CHECKPOINTS_PER_ROUND
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Hardware
-from dualfolio.runs.engines import trading_of
+from dualfolio.runs.engines import engine_of
 from dualfolio.support import storage
 from dualfolio.support.signals import PutOff, catch_signals, host_handler, on_signal
 
@@ -112,12 +112,12 @@ class TrainingMonitor(Callback):
         method.eval()
         try:
             value, gap_bp = estimate_value_and_gap(
+                engine_of(self.problem).sampler,
                 self.problem,
                 method.policy,
                 schedule.steps_at(done),
                 settings.seed,
                 decides,
-                trading_of(self.problem).sampler,
             )
         except RunFailed:  # An early policy may be too wild to measure. The certificate judges the last one.
             return {}

@@ -1,11 +1,13 @@
-"""Products of one small matrix for each step and path: (steps, paths, rows, columns).
+"""Recursions over dates, and products of one small matrix for each step and path: (steps, paths, rows, columns).
 
 With one or two columns, torch's batched product is slow. Sums of outer products are several times faster, provided
 that paths, not columns, are adjacent in memory. A diagonal matrix may be given as its diagonal: (steps, paths, rows).
 """
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -73,3 +75,19 @@ class Recursion(torch.autograd.Function):
         adjoint = recur(gradient[-1:], gradient[:-1].flip(0), transitions.flip(0).mT).flip(0)
         outer = adjoint[1:, ..., None] * values[:-1, :, None] if context.needs_input_grad[2] else None
         return adjoint[:1], adjoint[1:], outer
+
+
+def carried_back(misses: Tensor, decay: Tensor) -> Tensor:
+    """Each date's miss, plus the later ones faded by `decay`. Both are (dates, paths, size)."""
+    sums = misses.clone()
+    for date in range(len(misses) - 2, -1, -1):
+        sums[date].addcmul_(decay[date + 1], sums[date + 1])
+    return sums
+
+
+def tail_sums(terms: np.ndarray, log_discounts: np.ndarray) -> np.ndarray:
+    """Σ_{j ≥ k} terms_j exp(log_discounts_j − log_discounts_k), for each k."""
+    sums = terms.astype(float)
+    for k in range(len(terms) - 2, -1, -1):
+        sums[k] += sums[k + 1] * math.exp(log_discounts[k + 1] - log_discounts[k])
+    return sums

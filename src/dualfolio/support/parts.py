@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
@@ -43,6 +43,14 @@ def join(*tensors: Tensor) -> Tensor:
         leading = torch.broadcast_tensors(*(tensor[..., :0] for tensor in tensors))[0].shape[:-1]
         tensors = tuple(tensor.expand(*leading, -1) for tensor in tensors)
     return torch.cat(tensors, -1)
+
+
+def summed(terms: Iterable[Tensor | float], like: Tensor) -> Tensor:
+    """Their sum, which has at least the shape of `like` even if there are none."""
+    total = torch.zeros_like(like)
+    for term in terms:
+        total = total + term
+    return total
 
 
 def running_sum(steps: Tensor) -> Tensor:

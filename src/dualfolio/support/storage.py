@@ -11,7 +11,6 @@ from typing import Any
 from dualfolio.errors import InputError
 
 FORMAT = 3
-"""Format 3 stores validated arguments, adds keys, and ends a plan when no one is left. It reads format 2 as it is."""
 RECORD, CHECKPOINT, RESULT = "run.json", "checkpoint.pt", "result.json"
 REPORT, EXPORT = "report.html", "policy.pt2"
 BACKTEST, BACKTEST_PLAN, BACKTEST_STATE = "backtest.csv", "backtest.json", "backtest.pt"
@@ -60,6 +59,8 @@ def read(path: Path, *required: str) -> dict[str, Any]:
         raise InputError(f"{path} has format {version}, and this release reads up to {FORMAT}. Upgrade dualfolio.")
     if version == 1:
         content = from_format_1(content)
+    if version in (1, 2):
+        content = from_format_2(content)
     if version not in range(1, FORMAT + 1) or any(key not in content for key in required):
         raise InputError(f"{path} is damaged, or was not written by dualfolio")
     return content
@@ -70,6 +71,27 @@ def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     content = {{"probe": "fingerprint", "plan": "schedule"}.get(key, key): value for key, value in content.items()}
     if isinstance(state := content.get("method"), dict):
         content["method"] = {str(key).replace(".survey.", ".scaler."): value for key, value in state.items()}
+    return content
+
+
+def from_format_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 keeps each feature's tables and networks under its own name, in a checkpoint and in a back-test."""
+    renamed = {
+        "policy.value.future_income": "policy.income.present_value",
+        "policy.costs.width": "policy.costs.networks.half_width",
+        "policy.costs.premium_moves": "policy.costs.networks.markup_moves",
+    }
+
+    def is_used(key: str, value: Any) -> bool:
+        return key != "policy.costs.typical_excess" and (key != "policy.value.future_income" or bool(value.any()))
+
+    for name in ("method", "networks"):
+        if isinstance(state := content.get(name), dict):
+            content[name] = {
+                renamed.get(key) or str(key).replace("policy.costs.", "policy.costs.networks."): value
+                for key, value in state.items()
+                if is_used(key, value)
+            }
     return content
 
 

@@ -6,65 +6,73 @@ import torch
 from torch import Tensor, nn
 
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import DateState, Trade, execute
+from dualfolio.dated.state import ByName, Trade
+from dualfolio.dated.step import execute
 from dualfolio.errors import InputError
 from dualfolio.policies.function import WeightFunction
 from dualfolio.problems.trading import long_only
 from dualfolio.support.parts import as_tensor
 
+LEAST_TRADE = 1e-9
+"""Of wealth. Anything less is rounding, and is reported as no trade."""
+
 
 class DatedFunction(WeightFunction):
-    """With costs it also takes holdings (rows, assets), and with an income the pay a year (rows,).
-
-    With spending it returns the weights and the spending a year (rows,). A time counts as the last date up to it.
-    """
+    """Its features add inputs and outputs. A time counts as the last date up to it."""
 
     problem: DatedProblem
 
     def __init__(self, problem: DatedProblem, policy: nn.Module) -> None:
         super().__init__(problem, policy)
-        self.inputs += ("holdings",) * problem.has_costs + ("income",) * (problem.income is not None)
-        self.outputs += ("spending",) * (problem.spending is not None)
+        self.own_inputs = tuple(name for feature in problem.features for name in feature.arguments)
+        self.inputs += self.own_inputs
+        self.outputs += tuple(name for feature in problem.features for name in feature.outputs)
 
-    def trade(self, t: Tensor, wealth: Tensor, state: Tensor, *further: Tensor) -> Trade:
-        problem, wealth, given = self.problem, wealth[:, None, None], dict(zip(self.inputs[3:], further, strict=True))
-        date = problem.date_of(t[:, None, None]).clamp(max=problem.steps - 1)
-        holdings = given["holdings"][:, None] if problem.has_costs else problem.holdings + 0 * wealth
-        permanent = torch.ones_like(wealth)
-        if "income" in given:
-            expected = problem.pay[problem.date_of(t[:, None, None])] / problem.dt
-            permanent = torch.where(
-                expected > 0, given["income"][:, None, None] / expected.clamp(min=1e-300), permanent
-            )
-        now = DateState.of(problem, date, wealth, state[:, None], holdings, permanent)
+    def trade(self, t: Tensor, wealth: Tensor, state: Tensor, *own_inputs: Tensor) -> Trade:
+        """Each row is a date of its own, with one path."""
+        problem, wealth, date = self.problem, wealth[:, None, None], self.problem.date_of(t[:, None, None])
+        given = {
+            name: column[:, None] if name in self.VECTORS else column[:, None, None]
+            for name, column in zip(self.own_inputs, own_inputs, strict=True)
+        }
+        holdings = given.get("holdings", problem.holdings + 0 * wealth)
+        own = {key: value for feature in problem.features for key, value in feature.state_for(given, date).items()}
+        now = problem.state_at(date.clamp(max=problem.steps - 1), wealth, state[:, None], holdings, own)
         orders = self.policy(now)
         return execute(problem, now, orders.spending, problem.constraint.project(orders.weights) + 0 * wealth)
 
-    def forward(self, t: Tensor, wealth: Tensor, state: Tensor, *further: Tensor) -> Any:  # type: ignore[override]
-        trade, problem = self.trade(t, wealth, state, *further), self.problem
-        if not problem.spending:
-            return trade.weights[:, 0]
-        spending = torch.where(problem.date_of(t) == problem.steps, wealth, trade.spending[:, 0, 0])
-        return trade.weights[:, 0], spending / problem.dt
+    def forward(self, t: Tensor, wealth: Tensor, state: Tensor, *own_inputs: Tensor) -> Any:  # type: ignore[override]
+        trade = self.trade(t, wealth, state, *own_inputs)
+        is_last_date = self.problem.date_of(t[:, None, None]) == self.problem.steps
+        outputs = [
+            output[:, 0, 0]
+            for feature in self.problem.features
+            for output in feature.outputs_of(wealth[:, None, None], trade, is_last_date).values()
+        ]
+        return (trade.weights[:, 0], *outputs) if outputs else trade.weights[:, 0]
 
-    def optional(self, t: Tensor, holdings: Any, income: Any) -> dict[str, Tensor]:
-        problem, names = self.problem, self.problem.market.names
-        if not problem.income:
-            super().optional(t, holdings, income)
-        held = problem.holdings[0, 0] if holdings is None else as_tensor(holdings)
+    def read_own_inputs(self, t: Tensor, given: dict[str, Any]) -> ByName:
+        found = {"holdings": self.read_holdings(given["holdings"])}
+        for feature in self.problem.features:
+            found |= feature.read_arguments(given, self.problem.date_of(t))
+        return found
+
+    def read_holdings(self, holdings: Any) -> Tensor:
+        names = self.problem.market.names
+        held = self.problem.holdings[0, 0] if holdings is None else as_tensor(holdings)
         if held.ndim == 0 or (len(names) == 1 and held.shape[-1] != 1):
             held = held[..., None].expand(*held.shape, len(names))
         if held.shape[-1] != len(names) or not held.isfinite().all():
             raise InputError(f"holdings must hold {len(names)} finite shares of wealth on its last axis")
-        held = long_only("holdings", held, names)
-        pay = problem.pay[problem.date_of(t)] / problem.dt if income is None else as_tensor(income)
-        if not ((pay >= 0) & pay.isfinite()).all():
-            raise InputError("income must be the pay a year, which is at least 0")
-        return {"holdings": held, "income": pay[..., None]}
+        return long_only("holdings", held, names)
 
     @torch.no_grad()
     def advice(self) -> dict[str, Any]:
-        trade, problem = self.trade(*self.columns()[1]), self.problem
-        amounts = trade.amounts.where(trade.amounts.abs() > 1e-9 * problem.first_wealth, 0.0)
-        spending = float(trade.spending) / problem.dt if problem.spending else None
-        return {"weights": trade.weights.flatten().tolist(), "trades": amounts.flatten().tolist(), "spending": spending}
+        trade = self.trade(*self.columns()[1])
+        amounts = trade.amounts.where(trade.amounts.abs() > LEAST_TRADE * self.problem.first_wealth, 0.0)
+        outputs = {name: float(self.evaluate(name)) for name in self.outputs[1:]}
+        return {
+            "weights": trade.weights.flatten().tolist(),
+            "trades": amounts.flatten().tolist(),
+            "spending": None,
+        } | outputs

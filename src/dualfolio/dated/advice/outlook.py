@@ -1,34 +1,56 @@
-"""What a policy does on a sample of paths under the real measure."""
+"""What a policy on dates does on a sample of paths under the real measure."""
 
-import numpy as np
+from collections import defaultdict
+from dataclasses import dataclass
+
 import torch
+from torch import Tensor
 
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import DatedPolicy
+from dualfolio.dated.state import ByName, DatedPolicy, Period
 from dualfolio.dated.step import DatedSimulator, first_date
-from dualfolio.policies.outlook import PATHS, Outlook, outlook_of, quantiles
+from dualfolio.policies.outlook import PATHS, WEIGHT_PATHS, Outlook, quantiles
 from dualfolio.support.noise import Noise, Stream
 
 
-@torch.no_grad()
-def dated_outlook(problem: DatedProblem, policy: DatedPolicy, steps: int, seed: int) -> Outlook:
-    simulator, noise = DatedSimulator(problem, policy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY)
-    wealth, state, weights, flows, traded = [simulator.now.wealth], [simulator.now.state], [], [], []
-    for _ in range(steps):
-        now, _, trade, *_ = simulator.advance(noise.increments(1, PATHS, problem.noise, 1.0))
-        wealth.append(simulator.now.wealth)
-        state.append(simulator.now.state)
-        weights.append(trade.weights[:, :128].clone())
-        stocks = trade.weights.sum(-1, keepdim=True)
-        flows.append(
-            torch.cat([stocks, trade.spending / problem.dt, problem.pay[now.date] * now.permanent / problem.dt], -1)
-        )
-        traded.append((trade.amounts.abs() / now.wealth).mean((0, 1)))
-    later = torch.stack(traded)[1:].sum(0) / (max(steps - 1, 1) * problem.dt)
-    figures = {
-        "turnover": float(later.sum()),
-        "cost_bp": 1e4 * float(later @ problem.cost),
+@dataclass
+class DatedOutlook(Outlook):
+    figures: dict[str, float]
+    """The result's fields on turnover and costs."""
+
+
+def series_of(problem: DatedProblem, period: Period) -> ByName:
+    """What the features show of one date, and for a saver the share in stocks."""
+    now, trade = period.now, period.trade
+    series: ByName = {}
+    for feature in problem.features:
+        series |= feature.arguments_at(now) | feature.outputs_of(now.wealth, trade, now.date == problem.steps)
+    return series | ({"stocks": trade.weights.sum(-1, keepdim=True)} if problem.is_for_savers else {})
+
+
+def trading_figures(problem: DatedProblem, traded: Tensor) -> dict[str, float]:
+    """`traded` has the mean share of wealth that moves in each stock on each date: (steps, assets)."""
+    later_in_a_year = traded[1:].sum(0) / (max(problem.steps - 1, 1) * problem.dt)
+    return {
+        "turnover": float(later_in_a_year.sum()),
+        "cost_bp": 1e4 * float(later_in_a_year @ problem.cost),
         "first_cost": float(traded[0] @ problem.cost) * problem.first_wealth,
     }
-    named = dict(zip(("stocks", "spending", "income"), np.moveaxis(quantiles(flows), -1, 0), strict=True))
-    return outlook_of(problem, wealth, state, weights)._replace(flows=named, figures=figures)
+
+
+@torch.no_grad()
+def dated_outlook(problem: DatedProblem, policy: DatedPolicy, seed: int) -> DatedOutlook:
+    simulator, noise = DatedSimulator(problem, policy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY)
+    wealth, state = [simulator.now.wealth], [simulator.now.state]
+    weights, traded, series = [], [], defaultdict(list)
+    for _ in range(problem.steps):
+        period = simulator.advance(noise.increments(1, PATHS, problem.noise, 1.0))
+        wealth.append(simulator.now.wealth)
+        state.append(simulator.now.state)
+        weights.append(period.trade.weights[:, :WEIGHT_PATHS].clone())
+        traded.append((period.trade.amounts.abs() / period.now.wealth).mean((0, 1)))
+        for name, values in series_of(problem, period).items():
+            series[name].append(values)
+    outlook = Outlook.of(problem, wealth, state, weights)
+    outlook.series |= {name: quantiles(rows)[..., 0] for name, rows in series.items()}
+    return DatedOutlook(**vars(outlook), figures=trading_figures(problem, torch.stack(traded)))

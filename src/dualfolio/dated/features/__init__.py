@@ -1,1 +1,11 @@
-"""What a problem on dates may have."""
+"""What a problem on dates may have. `base` declares what a feature can say, and each other module is one feature."""
+
+from dualfolio.dated.features.base import FeaturePart
+from dualfolio.dated.features.income import Salary
+from dualfolio.dated.features.spending import Spending
+
+PARTS: dict[str, type[FeaturePart]] = {"income": Salary, "spending": Spending}
+"""What a user poses each with, by its config group and its argument of `solve`. Costs come with `Dated`.
+
+Features act in this order, and an exported policy takes their arguments in it, so a new one goes last.
+"""

@@ -1,20 +1,47 @@
-"""Pay and a pension, on the trading dates."""
+"""Pay and a pension, on the trading dates.
+
+Step     The pay I = Δ · expected pay · P · T arrives on each date. P, the product of the lasting shocks, is its state.
+Price    None of its own. The bound gains E Σ Y I, and Q covers its two shocks as well as the market's.
+Gap      No term of its own. The ban on borrowing against later pay is priced by δ, in the constraint's term.
+Network  It sees how short cash is beside all wealth, the next pay, and how near retirement is.
+"""
 
 import copy
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor, nn
 
+from dualfolio.dated.decision import NO_SAVINGS, DualDraft, Forecast, Savings, Tuning
+from dualfolio.dated.features.base import Adviser, Arrival, Feature, FeaturePart, Setting
+from dualfolio.dated.state import ByName, DateState, DualState, Orders, Period, Trade
 from dualfolio.errors import InputError
-from dualfolio.support.parts import Part
+from dualfolio.support.matrices import tail_sums
+from dualfolio.support.parts import as_tensor, constant, join
 from dualfolio.validation import checks, labels
 from dualfolio.validation.slips import Slip
+
+if TYPE_CHECKING:
+    from dualfolio.dated.problem import DatedProblem
 
 OLDEST = 150
 YOUNGEST_RETIREE, OLDEST_RETIREE = 35, 75
 """An `income.retire` of the first or more may be an age. It probably is if it means working beyond the second."""
 ODD_REPLACEMENT, ODD_MULTIPLIER = 2.0, 100.0
+"""From these on, income.replacement may be in percent, and income.profile in money."""
+ODD_MONEY_RATIO = 1000
+"""Between x0 and a year's pay, where one of them is still at its default of 1."""
+
+RETIREMENT_NEARS = 4
+"""The years over which the input for retirement rises."""
+FEWEST_YEARS, MOST_PAY_OVER_SPENDING = 0.02, 4
+"""They keep two inputs bounded: the log of the years of cash in hand, and the next pay."""
+ELASTICITY_SCALE = 0.2
+"""Of the network's corrections to the elasticities, in units of γ."""
+TOLERATED_AVERSIONS, MOST_LOG_DROP = 2, 5
+"""Where something is saved, log Y may be this many risk aversions too high before δ brings it down, and by so much."""
 
 
 def read_profile(profile: Any) -> tuple[np.ndarray, int]:
@@ -32,7 +59,7 @@ def read_profile(profile: Any) -> tuple[np.ndarray, int]:
     return np.array([checks.number(f"income.profile[{i}]", item, 0, 1e30) for i, item in enumerate(profile)]), first
 
 
-class Salary(Part):
+class Salary(FeaturePart):
     """Date k pays Δ · level · exp(growth t) · P · T, where P holds the lasting shocks and T is that date's own.
 
     From `retire` years on, or from `retire_age`, there are no more shocks, and the pay is `replacement` times the pay
@@ -73,10 +100,12 @@ class Salary(Part):
         self.validated = {key: getattr(self, key) for key in keys}
         self.validated["retire"] = self.retire if self.retire < math.inf else None
 
-    def for_investor(self, assets: list[str], age: float | None, horizon: float) -> Self:
-        """This pay, with its correlations in the order of `assets`, and its ages turned into years from now."""
-        salary = copy.deepcopy(self)
-        salary.correlation = checks.vector("income.correlation", self.correlation, assets, -1, 1, default=0.0)
+    def for_setting(self, setting: Setting) -> Self:
+        """With its correlations in the assets' order, and its ages turned into years from now."""
+        salary, age, horizon = copy.deepcopy(self), setting.age, setting.posed_horizon
+        salary.correlation = checks.vector(
+            "income.correlation", self.correlation, setting.market.names, -1, 1, default=0.0
+        )
         if self.retire_age is not None:
             if age is None:
                 raise InputError(
@@ -84,15 +113,27 @@ class Salary(Part):
                 )
             salary.retire, salary.retire_age = max(self.retire_age - age, 0.0), None
         if self.profile is not None and age is not None and 1 < self.profile_start < OLDEST:
-            if not 0 <= (past := math.floor(age) - self.profile_start) < len(self.profile):
+            years_past = math.floor(age) - self.profile_start
+            if not 0 <= years_past < len(self.profile):
                 raise InputError(f"income.profile goes by age, and has none for spending.age={age:g}")
-            salary.profile, salary.profile_start = self.profile[past:], 0
-        salary.slips = [*self.retirement_slips(age, horizon), *salary.pension_slips(horizon)]
-        if self.profile is not None and min(self.profile.max(), self.level) >= ODD_MULTIPLIER:
-            text = "income.profile multiplies income.level, and both look like money. Set income.level=1."
-            salary.slips.append(Slip("income.profile", text))
+            salary.profile, salary.profile_start = self.profile[years_past:], 0
+        salary.slips = [
+            *self.retirement_slips(age, horizon),
+            *salary.pension_slips(horizon),
+            *self.unit_slips(setting.x0),
+        ]
         salary.keep()
         return salary
+
+    def unit_slips(self, x0: float) -> list[Slip]:
+        if self.profile is not None and min(self.profile.max(), self.level) >= ODD_MULTIPLIER:
+            text = "income.profile multiplies income.level, and both look like money. Set income.level=1."
+            return [Slip("income.profile", text)]
+        smaller, larger = sorted([x0, self.level])
+        if self.profile is None and smaller == 1 and larger >= ODD_MONEY_RATIO:
+            text = f"One of x0 and income.level is {larger:g}, and the other is 1. They share one unit of money."
+            return [Slip("x0", text)]
+        return []
 
     def retirement_slips(self, age: float | None, horizon: float) -> list[Slip]:
         too_late = self.retire > horizon or (age is not None and age + self.retire > OLDEST_RETIREE)
@@ -134,3 +175,161 @@ class Salary(Part):
         if self.profile is not None and len(self.profile) < (needed := math.ceil(years[-1] - 1e-9)):
             raise InputError(f"income.profile has {len(self.profile)} years, and the working life has {needed}")
         return self.level * self.trend(years) * np.where(self.works(times), 1, self.replacement)
+
+    def feature(self, setting: Setting) -> Feature:
+        pay = setting.dt * self.expected_pay(setting.times)
+        return Income(self, setting, pay) if pay[1:].any() else Pay(pay, setting.dt)
+
+    def loadings(self, setting: Setting) -> Tensor:
+        """Of log P′/P and of log T′ on Z: (2, noise). A shock that never comes has no column."""
+        market = setting.market
+        volatility = market.coefficients(as_tensor([[[0.0]]]), market.initial_state).volatility
+        traded = volatility.solve(as_tensor(self.correlation) * volatility.variances.sqrt()).flatten()
+        explained = float(traded.square().sum())
+        if explained > 1 + 1e-9:
+            raise InputError(
+                "No covariance matrix has these values of income.correlation: given the stocks' own correlations, "
+                f"they would explain {explained:.0%} of income's variance"
+            )
+        directions = traded.new_zeros(2, market.noise + 2)
+        directions[0, : market.assets] = traded
+        directions[0, -2] = math.sqrt(max(1 - explained, 0))
+        directions[1, -1] = 1
+        sizes = [self.volatility * math.sqrt(setting.dt), self.transitory]
+        comes = [size > 0 and bool(self.works(setting.times)[1]) for size in sizes]
+        return (as_tensor(sizes)[:, None] * directions)[:, [True] * market.noise + comes]
+
+
+class Pay(Feature):
+    """What any pay has. On its own, it is pay that ends with the first date."""
+
+    name, arguments, is_for_savers = "income", ("income",), True
+
+    def __init__(self, pay: np.ndarray, dt: float) -> None:
+        super().__init__()
+        self.dt = dt
+        self.pay = constant(pay)
+        """On each date, where P = T = 1."""
+
+    def expected_inflows(self) -> np.ndarray:
+        return self.pay.numpy()
+
+    def first_state(self, wealth: Tensor) -> ByName:
+        """P."""
+        return {self.name: torch.ones_like(wealth)}
+
+    def arrival(self, now: DateState, trade: Trade, shocks: Tensor) -> Arrival:
+        return Arrival(0.0, {self.name: now.own[self.name]})
+
+    def arguments_at(self, now: DateState) -> ByName:
+        """The pay a year, apart from T."""
+        return {"income": self.pay[now.date] * now.own[self.name] / self.dt}
+
+    def read_arguments(self, given: dict[str, Any], date: Tensor) -> ByName:
+        pay = self.pay[date] / self.dt if given["income"] is None else as_tensor(given["income"])
+        if not ((pay >= 0) & pay.isfinite()).all():
+            raise InputError("income must be the pay a year, which is at least 0")
+        return {"income": pay[..., None]}
+
+    def state_for(self, arguments: ByName, date: Tensor) -> ByName:
+        expected = self.pay[date] / self.dt
+        return {self.name: torch.where(expected > 0, arguments["income"] / expected.clamp(min=1e-300), 1.0)}
+
+
+class Income(Pay):
+    def __init__(self, salary: Salary, setting: Setting, pay: np.ndarray) -> None:
+        super().__init__(pay, setting.dt)
+        self.shocked = constant(salary.works(setting.times) * 1.0)
+        """1 on the dates whose pay has shocks."""
+        self.loadings = constant(salary.loadings(setting))
+        self.own_shocks = self.loadings.shape[1] - setting.market.noise
+
+    def arrival(self, now: DateState, trade: Trade, shocks: Tensor) -> Arrival:
+        """Both shocks are lognormal with mean 1."""
+        date = now.date + 1
+        logs = shocks @ self.loadings.T - self.loadings.square().sum(1) / 2
+        lasting, transitory = (self.shocked[date] * logs).exp().split(1, -1)
+        level = now.own[self.name] * lasting
+        return Arrival(self.pay[date] * level * transitory, {self.name: level})
+
+    def in_crash(self, now: DateState, inflow: Tensor, left: Tensor) -> tuple[Tensor, ByName]:
+        has_lasting, has_transitory = (bool(self.shocked[now.date] * row.norm()) for row in self.loadings)
+        level = now.own[self.name]
+        money = inflow * left if has_lasting or has_transitory else inflow
+        return money, {self.name: level * left if has_lasting else level}
+
+    def variate_inputs(self, period: Period, invested_share: Tensor) -> list[Tensor]:
+        return [invested_share, invested_share.square(), invested_share.sqrt()]
+
+    def adviser(self, problem: "DatedProblem", growth: float) -> Adviser:
+        return IncomeAdviser(problem, self, growth)
+
+
+class IncomeAdviser(Adviser):
+    """A stored run depends on every number that scales an input."""
+
+    tuning = Tuning(
+        level_error=0.23,
+        least_curvature=0.5,
+        spread_scale=1.5,
+        aversion_scale=0.2,
+        adds_inputs=True,
+        iterations=60,
+        invests_boldly=True,
+    )
+    input_count = 5
+
+    def __init__(self, problem: "DatedProblem", income: Income, growth: float) -> None:
+        super().__init__(problem)
+        self.income = income
+        aversion = problem.utility.at(problem.first_wealth)[2]
+        lasting_variance = float(income.loadings[0].square().sum())
+        for_risk = 0.5 * aversion * lasting_variance * income.shocked.numpy().cumsum()
+        pay = income.pay.numpy()
+        from_today = tail_sums(pay, -growth * problem.dates_in_years - for_risk)
+        self.present_value = nn.Buffer(as_tensor(np.maximum(from_today - pay, 0)))
+        """Of the pay on later dates where P = 1, discounted for growth and for its own risk."""
+
+    def future_money(self, now: DateState) -> Tensor:
+        return self.present_value[now.date] * now.own[self.income.name]
+
+    def next_pay(self, now: DateState) -> Tensor:
+        return self.income.pay[self.next_date(now)] * now.own[self.income.name]
+
+    def next_date(self, now: DateState) -> Tensor:
+        return (now.date + 1).clamp(max=self.problem.steps)
+
+    def calendar_inputs(self) -> list[np.ndarray]:
+        """Whether work goes on, and how near its end is."""
+        works_next = np.append(self.income.shocked.numpy()[1:], 0)
+        years_of_work = tail_sums(self.problem.dt * works_next, np.zeros_like(works_next))
+        return [2.0 * (years_of_work > 0) - 1, 2 * np.exp(-years_of_work / RETIREMENT_NEARS) - 1]
+
+    def inputs(self, now: DateState, total: Tensor, annuity: Tensor) -> list[Tensor]:
+        """Four views of cash, since the ban on borrowing bends marginal value where it is short. Then the next pay."""
+        dt, rule_spending = self.problem.dt, total / annuity[now.date]
+        years_of_cash = now.wealth / rule_spending
+        share_in_hand = now.wealth / total
+        log_years = (years_of_cash + FEWEST_YEARS).log()
+        first_years = 6 * years_of_cash / (years_of_cash + 1)
+        first_period = torch.exp(years_of_cash * (-1 / dt))
+        pay_over_spending = (self.next_pay(now) / (rule_spending * dt)).clamp(max=MOST_PAY_OVER_SPENDING)
+        # Each is shifted and scaled to be of order one.
+        return [2 * share_in_hand - 1, log_years - 0.5, first_years - 3, 4 * first_period - 1, pay_over_spending - 1]
+
+    def hedge_rules(self, now: DateState, savings: Savings) -> ByName:
+        """The rule's elasticities of Y′ to the two shocks: γ times the share of all wealth that each moves."""
+        shares = join(savings.future_money, self.next_pay(now), savings.total) / savings.total
+        scaled = savings.utility_aversion * self.income.shocked[self.next_date(now)] * shares
+        return {"pay_elasticities": scaled[..., :2], "pay_elasticity_unit": scaled[..., 2:]}
+
+    def hedge(self, hedge: Tensor, forecast: Forecast, rules: ByName) -> Tensor:
+        corrections = rules["pay_elasticity_unit"] * (ELASTICITY_SCALE * forecast.own_shock_outputs)
+        return hedge - (rules["pay_elasticities"] + corrections) @ self.income.loadings
+
+    def amend_dual(self, draft: DualDraft, now: DateState, orders: Orders, prices: DualState) -> DualDraft:
+        """A larger δ costs little where little is saved, so there Y may drop to the marginal value of saving."""
+        savings = orders.decision.savings
+        too_high = prices.log_price - orders.decision.forecast.log_marginal
+        tolerated = TOLERATED_AVERSIONS * savings.rule_aversion * (savings.saved > NO_SAVINGS * now.wealth)
+        return draft._replace(extra_discount=torch.expm1((too_high - tolerated).clamp(0, MOST_LOG_DROP)))

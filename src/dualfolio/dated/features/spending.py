@@ -1,19 +1,34 @@
-"""Spending on the trading dates, and the chance of being alive to enjoy it."""
+"""Spending on the trading dates, and the chance of being alive to enjoy it.
 
+Step     The policy takes c out of wealth before it trades.
+Price    None of its own. Y is compared with the date's weight times U′(c/Δ).
+Gap      Ũ(Y) + cY − U(c) on every date, where without spending there is only the last.
+Network  It sees nothing more. Its rule spends all wealth, future money included, like an annuity.
+"""
+
+import copy
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from dualfolio.dated.decision import Forecast, SimpleRule, Tuning
+from dualfolio.dated.features.base import Adviser, Feature, FeaturePart, Setting
+from dualfolio.dated.state import ByName, DateState, Orders, Period, Trade
 from dualfolio.errors import InputError
-from dualfolio.support.parts import Part
 from dualfolio.validation import checks
 from dualfolio.validation.slips import Slip
 
+if TYPE_CHECKING:
+    from dualfolio.dated.problem import DatedProblem
+
 ODD_DISCOUNT = 0.5
 """Below this, spending.discount was probably meant as a rate."""
-ODD_MODAL_AGE = 50
+ODD_MODAL_AGE, ODD_LAST_AGE = 50, 130
+"""Below the first, spending.modal_age may be years left. Beyond the second, the horizon may be an age."""
 
 
 def read_discount(discount: Any) -> tuple[float, list[Slip]]:
@@ -35,7 +50,7 @@ def read_deaths(table: Mapping[Any, Any]) -> dict[int, float]:
     return dict(sorted(deaths.items()))
 
 
-class Spending(Part):
+class Spending(FeaturePart):
     """Maximise Σ Δ · discountᵗ · S(t) · E U(spending a year), where S is the chance of being alive.
 
     S follows Gompertz's law if there is a `modal_age`, or a `life_table`: a file, a DataFrame or {age: probability}.
@@ -103,3 +118,52 @@ class Spending(Part):
         birthdays = first + np.arange(len(logs))
         alive = np.interp(self.age + times, birthdays, logs)
         return np.where(times <= max(birthdays[-1] - self.age, 0) + 1e-9, alive - alive[0], -np.inf)
+
+    def log_weights(self, times: np.ndarray) -> np.ndarray:
+        """log(βᵗ S(t))."""
+        return times * math.log(self.discount) + self.log_survival(times)
+
+    def for_setting(self, setting: Setting) -> Self:
+        if self.age is None or (last_age := self.age + setting.posed_horizon) <= ODD_LAST_AGE:
+            return self
+        spending = copy.deepcopy(self)
+        text = f"horizon={setting.posed_horizon:g} counts years from now, and so runs to the age of {last_age:g}."
+        spending.slips.append(Slip("horizon", text))
+        return spending
+
+    def feature(self, setting: Setting) -> Feature:
+        return SpendingOnDates(setting.dt)
+
+
+class SpendingOnDates(Feature):
+    name, outputs, is_for_savers = "spending", ("spending",), True
+
+    def __init__(self, dt: float) -> None:
+        super().__init__()
+        self.dt = dt
+
+    def payouts(self, period: Period) -> list[Tensor]:
+        return [period.trade.spending]
+
+    def outputs_of(self, wealth: Tensor, trade: Trade, is_last_date: Tensor) -> ByName:
+        """The spending a year. On the last date it is all that is left."""
+        return {"spending": torch.where(is_last_date, wealth, trade.spending) / self.dt}
+
+    def adviser(self, problem: "DatedProblem", growth: float) -> Adviser:
+        return SpendingAdviser(problem)
+
+
+class SpendingAdviser(Adviser):
+    tuning = Tuning(level_error=0.03, least_curvature=0.5)
+
+    def simple_rule(self, rule: SimpleRule, annuity: Tensor) -> SimpleRule:
+        return SimpleRule(1 / annuity, self.problem.log_weights.clone())
+
+    def spending(self, now: DateState, forecast: Forecast) -> Tensor:
+        """What has the marginal utility of a unit saved, or all that there is if that is less."""
+        return (self.problem.dt * forecast.equivalent).minimum(self.problem.spendable(now))
+
+    def log_marginal(self, log_marginal: Tensor, now: DateState, orders: Orders) -> Tensor:
+        """That of spending, which is the larger where nothing is saved."""
+        problem = self.problem
+        return problem.log_weights[now.date] + problem.utility.log_marginal(orders.spending / problem.dt)

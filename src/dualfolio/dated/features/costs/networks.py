@@ -1,26 +1,49 @@
-"""What trading costs add to a policy: the worth of a position on later dates, and the next date's shadow premium.
+"""Two small networks that serve every stock, each correcting a formula for small costs.
 
-Two small networks serve every stock. One gives the expected next premium as a linear function of the weights, which
-fixes the no-trade region. The other gives that premium as a function of the next shocks, for the dual.
+`region` gives E q′ as a linear function of the weights, which fixes the no-trade region. `response` gives q′ itself as
+a function of the next shocks, for the dual. A stored run depends on every number that scales an input or an output.
 """
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from dualfolio.dated.features.costs.markup import NextMarkup
+from dualfolio.dated.features.costs.markup import MOST_CURVE, NextMarkup
 from dualfolio.dated.features.costs.proximal import Quadratic
-from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import DateState
 from dualfolio.policies.networks import Network
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
 from dualfolio.support.parts import constant, dot, join
 
-EMBEDDING = 4
+if TYPE_CHECKING:
+    from dualfolio.dated.problem import DatedProblem
+
+EMBEDDING, EMBEDDING_SPREAD = 4, 0.3
+"""The learned numbers that tell one stock from another, and their size at the start."""
+NARROW_WIDTH, WIDTH = 32, 48
+STOCK_INPUTS, POSITION_INPUTS = 3, 7
+REGION_OUTPUTS, RESPONSE_OUTPUTS = 3, 6
+"""The response has one more for each factor."""
+LEAST_COST_SHARE = 1e-3
+"""Of the largest cost. Markups are measured in costs, so a free stock counts as having this."""
+TYPICAL_WEIGHTS = (0.05, 0.9)
+"""The formula gives no band at a weight of 0 or 1, so it is taken between these."""
+DISCRETE_PERIODS, FEWEST_PERIODS = 0.6, 0.05
+"""Trading on dates narrows the band by about so many periods' worth, though never to nothing."""
+CURVATURE_SCALE, MOST_LOG_CURVATURE = 0.15, 3
+"""Of the outputs that multiply the region's two curvatures."""
+MOST_VIEW_PERIODS = 0.5
+RESPONSE_SCALE = 0.3
+"""Of the outputs that correct the index's centre and its loadings."""
+SIGNAL_RESPONSE = 0.6
+"""The untrained share of a factor's effect on the gain that reaches the markup. Later trades undo the rest."""
+FACTOR_SCALE, LEAST_FACTOR_UNIT = 0.2, 0.05
+FURTHEST_MARKUP, MOST_BANDS = 3, 2
+"""Inputs are clipped at these: a markup, and a weight in half-widths of the band."""
 
 
 class Continuation(NamedTuple):
@@ -30,117 +53,155 @@ class Continuation(NamedTuple):
     periods: Tensor
     diagonal: Tensor
 
-    def added_to(self, period: Quadratic) -> Quadratic:
-        return Quadratic(
-            period.gain * (1 + self.periods) + self.view,
-            period.aversion * (1 + self.periods),
-            self.diagonal,
-            period.volatility,
-        )
+    def added_to(self, one_period: Quadratic) -> Quadratic:
+        """The objective whose gradient is the period's own, plus ε E q′."""
+        gain = one_period.gain * (1 + self.periods) + self.view
+        return Quadratic(gain, one_period.aversion * (1 + self.periods), self.diagonal, one_period.volatility)
 
     def gradient(self, period_gradient: Tensor, weights: Tensor) -> Tensor:
         return self.view + self.periods * period_gradient - self.diagonal * weights
 
 
-class CostModel(nn.Module):
-    def __init__(self, problem: DatedProblem, recipe: Recipe, scaler: StateScaler, shared: int) -> None:
-        """`shared` is the number of features that all stocks see."""
+class Index(NamedTuple):
+    """Of q′, as in `NextMarkup`."""
+
+    centre: Tensor
+    curve: Tensor
+    slopes: Tensor
+    """On the standardised shocks of the stock, of the portfolio and of each factor: (..., assets, 2 + factors)."""
+
+
+def drift_moves(problem: "DatedProblem", scaler: StateScaler) -> Tensor:
+    """How far one period's typical shock to each factor moves each stock's excess drift: (assets, factors)."""
+    market, start = problem.market, problem.times(1)[:1]
+    if not market.factors:
+        return market.mixing.new_zeros(market.assets, 0)
+    centre = scaler.state_centre[None, None]
+    steps = market.dynamics(start, centre)[1] * market.mixing.norm(dim=1) * math.sqrt(problem.dt)
+    nudged = market.coefficients(start, centre + torch.diag_embed(steps.flatten())).excess
+    return (nudged - market.coefficients(start, centre).excess).expand(1, market.factors, -1)[0].T
+
+
+def curvature_ratio(output: Tensor) -> Tensor:
+    return torch.exp(MOST_LOG_CURVATURE * torch.tanh(CURVATURE_SCALE * output))
+
+
+class CostNetworks(nn.Module):
+    def __init__(
+        self, problem: "DatedProblem", recipe: Recipe, scaler: StateScaler, observed: int, is_wide: bool
+    ) -> None:
+        """Every stock sees the main network's `observed` inputs."""
         super().__init__()
-        self.problem, market, dt = problem, problem.market, problem.dt
-        sample, aversion = scaler.sample(problem.steps), problem.utility.at(problem.first_wealth)[2]
-        weights = problem.constraint.project(scaler.myopic.dual(sample).unprojected).mean((0, 1))
-        variances = (sample.market.volatility.variances + torch.zeros_like(sample.t)).mean((0, 1))
-        self.typical_weights, self.typical_variances = nn.Buffer(weights), nn.Buffer(variances)
-        self.typical_excess = nn.Buffer((sample.market.excess + torch.zeros_like(sample.t)).mean((0, 1)))
-        self.cost = constant(problem.cost.clamp(min=1e-3 * float(problem.cost.max())))
-
-        start, moves = sample.t[:1], market.mixing.new_zeros(market.assets, 0)
-        if market.factors:  # How far a typical shock to each factor moves each stock's excess drift.
-            centre = scaler.state_centre[None, None]
-            steps = market.dynamics(start, centre)[1] * market.mixing.norm(dim=1) * math.sqrt(dt)
-            nudged = market.coefficients(start, centre + torch.diag_embed(steps.flatten()))[1]
-            moves = (nudged - market.coefficients(start, centre)[1]).expand(1, market.factors, -1)[0].T
+        self.problem, market = problem, problem.market
+        self.cost = constant(problem.cost.clamp(min=LEAST_COST_SHARE * float(problem.cost.max())))
         self.factor_shocks = constant(nn.functional.normalize(market.mixing, dim=1))
-        # For small costs, the band's half-width is the cube root of 3ε × (the drift from the target)² / (γσ²).
-        wander = (weights.clamp(0.05, 0.9) * (1 - weights.clamp(0.05, 0.9))).square() * variances
-        wander = wander + (moves / (aversion * variances[:, None])).square().sum(-1) / dt
-        width = (3 * self.cost * wander / (aversion * variances)) ** (1 / 3)
-        periods = (self.cost / (width * aversion * variances * dt) - 0.6).clamp(min=0.05)
-        left = (problem.steps - 1 - torch.arange(problem.steps + 1)).clamp(min=0)[:, None]
-        self.periods = nn.Buffer(-periods * torch.expm1(-left / periods))
-        """About how many later dates a position is held for: (dates, assets)."""
-        self.premium_moves = nn.Buffer(moves * (dt * (1 + periods) / self.cost)[:, None])
-        self.width = nn.Buffer(width)
-
-        self.embedding = nn.Parameter(0.3 * torch.randn(market.assets, EMBEDDING, dtype=torch.float64))
-        narrow = dataclasses.replace(recipe, width=recipe.width or (48 if market.factors or problem.has_income else 32))
-        seen, clock = shared + EMBEDDING + 3, scaler.time_features
-        self.region = Network(seen, 3, narrow, clock, problem.steps)
-        self.response = Network(seen + 7, 6 + market.factors, narrow, clock, problem.steps)
-
-    def each_stock(self, network: Network, t: Tensor, shared: Tensor, own: Tensor) -> Tensor:
-        """The outputs (..., assets, outputs) for `shared` features, and `own` ones of shape (..., assets, count)."""
-        features = join(shared.float()[..., None, :], own.float(), self.embedding.float())
-        return network(t, features.flatten(1, 2)).unflatten(1, features.shape[1:3])
-
-    def stock_features(self, now: DateState, period: Quadratic) -> Tensor:
-        """Each stock's gain at its typical weight, their mean, and its variance: (..., assets, 3)."""
-        gain = period.gradient(self.typical_weights) * (1 + self.periods[now.date[..., 0]]) / self.cost
-        gain = torch.asinh(gain.expand(*now.wealth.shape[:2], -1))
-        variance = (period.volatility.variances / self.typical_variances).sqrt() - 1
-        return torch.stack(torch.broadcast_tensors(gain, gain.mean(-1, keepdim=True), variance), -1)
-
-    def continuation(self, t: Tensor, date: Tensor, shared: Tensor, own: Tensor, aversion: Tensor) -> Continuation:
-        view, together, apart = self.each_stock(self.region, t, shared, own).unbind(-1)
-        periods = self.periods[date[..., 0]]
-        diagonal = 0.5 * periods * aversion * self.typical_variances * torch.exp(3 * torch.tanh(0.15 * apart))
-        common = (
-            0.5 * periods.mean(-1, keepdim=True) * torch.exp(3 * torch.tanh(0.15 * together.mean(-1, keepdim=True)))
+        sample = scaler.sample(problem.steps)
+        myopic = problem.constraint.project(scaler.myopic.dual(sample).unprojected)
+        self.typical_weights = nn.Buffer(myopic.mean((0, 1)))
+        self.typical_variances = nn.Buffer(
+            (sample.market.volatility.variances + torch.zeros_like(sample.t)).mean((0, 1))
         )
-        view = view * self.cost * periods.clamp(max=0.5) + diagonal * self.typical_weights
-        return Continuation(view, common, diagonal)
+        self.set_small_cost_band(drift_moves(problem, scaler))
 
-    def position_features(
-        self, own: Tensor, weights: Tensor, premium: Tensor, ahead: Tensor, binding: Tensor
-    ) -> Tensor:
-        """`premium` is today's, unclipped; `ahead` is the linear model's next one; `binding` is the budget's price."""
-        premium, ahead = (premium / self.cost).clamp(-3, 3), (ahead / self.cost).clamp(-3, 3)
-        columns = ahead, premium, premium.clamp(-1, 1), 3 * weights.sqrt() - 1, (weights / self.width).clamp(max=2)
-        totals = 3 * weights.sum(-1, keepdim=True) - 2, torch.asinh(binding / self.cost)
-        return join(own, torch.stack(torch.broadcast_tensors(*columns, *totals), -1))
+        self.embedding = nn.Parameter(EMBEDDING_SPREAD * torch.randn(market.assets, EMBEDDING, dtype=torch.float64))
+        recipe = dataclasses.replace(recipe, width=recipe.width or (WIDTH if is_wide else NARROW_WIDTH))
+        seen, clock = observed + STOCK_INPUTS + EMBEDDING, scaler.time_features
+        self.region = Network(seen, REGION_OUTPUTS, recipe, clock, problem.steps)
+        self.response = Network(seen + POSITION_INPUTS, RESPONSE_OUTPUTS + market.factors, recipe, clock, problem.steps)
 
-    def index(self, t: Tensor, shared: Tensor, features: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next premium's centre, its curve, and its loadings on standardised shocks: (..., assets, 2 + factors).
+    def set_small_cost_band(self, moves: Tensor) -> None:
+        """The half-width is ∛(3ε v/(γσ²)), where v is the variance a year of a holding's distance from its target.
 
-        The shocks are those of the stock itself, of the portfolio, and of each factor.
+        A holding at the edge loses γσ²Δ × half-width in each period, and is worth trading once that adds up to ε.
         """
-        output = self.each_stock(self.response, t, shared, features)
-        centre, curve, own, common, signal, offset = output[..., :6].unbind(-1)
-        drift = weights * (self.typical_variances * self.problem.dt).sqrt() / self.width
-        held = (weights / weights.sum(-1, keepdim=True).clamp(min=0.01)) @ self.premium_moves
-        factors = (0.6 + 0.3 * signal[..., None]) * self.premium_moves + 0.3 * offset[..., None] * held[..., None, :]
-        factors = factors + 0.2 * output[..., 6:] * self.premium_moves.square().mean(0).sqrt().clamp(min=0.05)
-        stocks = torch.stack([(0.3 * own - 1) * drift, (0.3 * common + weights.sum(-1, keepdim=True)) * drift], -1)
-        return features[..., 3] + 0.3 * centre, 0.5 * torch.sigmoid(curve), join(stocks, factors)
+        problem, variances = self.problem, self.typical_variances
+        aversion = problem.utility.at(problem.first_wealth)[2]
+        weights = self.typical_weights.clamp(*TYPICAL_WEIGHTS)
+        from_prices = (weights * (1 - weights)).square() * variances
+        from_factors = (moves / (aversion * variances[:, None])).square().sum(-1) / problem.dt
+        self.half_width = nn.Buffer((3 * self.cost * (from_prices + from_factors) / (aversion * variances)) ** (1 / 3))
+
+        edge_loss = self.half_width * aversion * variances * problem.dt
+        periods = (self.cost / edge_loss - DISCRETE_PERIODS).clamp(min=FEWEST_PERIODS)
+        trades_left = (problem.steps - 1 - torch.arange(problem.steps + 1)).clamp(min=0)[:, None]
+        self.periods = nn.Buffer(-periods * torch.expm1(-trades_left / periods))
+        """About how many later dates a position is held for: (dates, assets)."""
+        self.markup_moves = nn.Buffer(moves * (problem.dt * (1 + periods) / self.cost)[:, None])
+        """What a typical shock to each factor does to each stock's gain over those dates, in costs."""
+
+    def each_stock(self, network: Network, t: Tensor, observed: Tensor, own: Tensor) -> Tensor:
+        """The outputs (..., assets, outputs), for `own` inputs of shape (..., assets, count)."""
+        inputs = join(observed.float()[..., None, :], own.float(), self.embedding.float())
+        return network(t, inputs.flatten(1, 2)).unflatten(1, inputs.shape[1:3])
+
+    def stock_inputs(self, now: DateState, one_period: Quadratic) -> Tensor:
+        """Each stock's gain at its typical weight, in costs, their mean, and its volatility: (..., assets, 3)."""
+        gain = one_period.gradient(self.typical_weights) * (1 + self.periods[now.date[..., 0]]) / self.cost
+        gain = torch.asinh(gain.expand(*now.wealth.shape[:2], -1))
+        volatility = (one_period.volatility.variances / self.typical_variances).sqrt() - 1
+        return torch.stack(torch.broadcast_tensors(gain, gain.mean(-1, keepdim=True), volatility), -1)
+
+    def continuation(
+        self, t: Tensor, date: Tensor, observed: Tensor, stock_inputs: Tensor, aversion: Tensor
+    ) -> Continuation:
+        """Untrained, half of the later periods' risk is the portfolio's, and half is each stock's own."""
+        view, for_portfolio, for_stock = self.each_stock(self.region, t, observed, stock_inputs).unbind(-1)
+        periods = self.periods[date[..., 0]]
+        diagonal = 0.5 * periods * aversion * self.typical_variances * curvature_ratio(for_stock)
+        shared = 0.5 * periods.mean(-1, keepdim=True) * curvature_ratio(for_portfolio.mean(-1, keepdim=True))
+        view = view * self.cost * periods.clamp(max=MOST_VIEW_PERIODS) + diagonal * self.typical_weights
+        return Continuation(view, shared, diagonal)
+
+    def position_inputs(
+        self, stock_inputs: Tensor, weights: Tensor, today: Tensor, ahead: Tensor, shared_price: Tensor
+    ) -> Tensor:
+        """With the position added. `today` is εq before it is clipped, and `ahead` is the region's ε E q′."""
+        today, ahead = ((markup / self.cost).clamp(-FURTHEST_MARKUP, FURTHEST_MARKUP) for markup in (today, ahead))
+        bands_from_zero = (weights / self.half_width).clamp(max=MOST_BANDS)
+        # Weights are shifted and scaled to be of order one.
+        size, total = 3 * weights.sqrt() - 1, 3 * weights.sum(-1, keepdim=True) - 2
+        columns = ahead, today, today.clamp(-1, 1), size, bands_from_zero, total, torch.asinh(shared_price / self.cost)
+        return join(stock_inputs, torch.stack(torch.broadcast_tensors(*columns), -1))
+
+    def index(self, t: Tensor, observed: Tensor, position_inputs: Tensor, weights: Tensor) -> Index:
+        """Untrained, the centre is the region's E q′, and a stock's markup falls as it outgrows the portfolio."""
+        outputs = self.each_stock(self.response, t, observed, position_inputs)
+        centre, curve, on_stock, on_portfolio, on_signal, on_held = outputs[..., :RESPONSE_OUTPUTS].unbind(-1)
+        total = weights.sum(-1, keepdim=True)
+        bands_moved = weights * (self.typical_variances * self.problem.dt).sqrt() / self.half_width
+        stock = (RESPONSE_SCALE * on_stock - 1) * bands_moved
+        portfolio = (RESPONSE_SCALE * on_portfolio + total) * bands_moved
+
+        held_moves = (weights / total.clamp(min=0.01)) @ self.markup_moves
+        own_signal = (SIGNAL_RESPONSE + RESPONSE_SCALE * on_signal[..., None]) * self.markup_moves
+        held_signal = RESPONSE_SCALE * on_held[..., None] * held_moves[..., None, :]
+        factor_unit = self.markup_moves.square().mean(0).sqrt().clamp(min=LEAST_FACTOR_UNIT)
+        factors = own_signal + held_signal + FACTOR_SCALE * outputs[..., RESPONSE_OUTPUTS:] * factor_unit
+        return Index(
+            centre=position_inputs[..., STOCK_INPUTS] + RESPONSE_SCALE * centre,
+            curve=MOST_CURVE * torch.sigmoid(curve),
+            slopes=join(torch.stack([stock, portfolio], -1), factors),
+        )
 
     def directions(self, now: DateState, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The unit loadings on the stocks' shocks of each stock, (..., assets, assets), and of the portfolio."""
         volatility = now.market.volatility
         exposure = volatility.exposure(weights)
-        return volatility.matrix * volatility.variances.rsqrt()[..., None], exposure * (
-            dot(exposure, exposure) + 1e-30
-        ).rsqrt()
+        stocks = volatility.matrix * volatility.variances.rsqrt()[..., None]
+        return stocks, exposure * (dot(exposure, exposure) + 1e-30).rsqrt()
 
     def standardised(self, now: DateState, weights: Tensor, noise: Tensor) -> Tensor:
-        """The shocks that `index` loads on, for the `noise` Z − mean: (..., assets, 2 + factors)."""
-        market, (own, portfolio) = self.problem.market, self.directions(now, weights)
-        traded = noise[..., : market.assets]
-        common = join(dot(portfolio, traded), noise[..., : market.noise] @ self.factor_shocks.T)
-        return join((own * traded[..., None, :]).sum(-1, keepdim=True), common[..., None, :])
+        """The shocks that an `Index` has slopes on, for the `noise` Z − mean."""
+        market, traded = self.problem.market, noise[..., : self.problem.market.assets]
+        stocks, portfolio = self.directions(now, weights)
+        shared = join(dot(portfolio, traded), noise[..., : market.noise] @ self.factor_shocks.T)
+        return join((stocks * traded[..., None, :]).sum(-1, keepdim=True), shared[..., None, :])
 
-    def next_premium(self, now: DateState, shared: Tensor, features: Tensor, weights: Tensor) -> NextMarkup:
-        market, (own, portfolio) = self.problem.market, self.directions(now, weights)
-        centre, curve, slopes = self.index(now.t, shared, features, weights)
-        traded = slopes[..., :1] * own + slopes[..., 1:2] * portfolio[..., None, :]
+    def next_markup(self, now: DateState, observed: Tensor, position_inputs: Tensor, weights: Tensor) -> NextMarkup:
+        """The `Index`, with its slopes turned into loadings on Z."""
+        market = self.problem.market
+        stocks, portfolio = self.directions(now, weights)
+        centre, curve, slopes = self.index(now.t, observed, position_inputs, weights)
+        traded = slopes[..., :1] * stocks + slopes[..., 1:2] * portfolio[..., None, :]
         loadings = nn.functional.pad(traded, (0, market.noise - market.assets)) + slopes[..., 2:] @ self.factor_shocks
         return NextMarkup(centre, loadings, curve)

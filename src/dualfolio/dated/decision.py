@@ -1,0 +1,161 @@
+"""The stages of one decision, which the policy and the features' advisers hand to each other."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dualfolio.constraints import Constraint
+from dualfolio.dated.law import ShockLaw
+from dualfolio.dated.state import ByName
+from dualfolio.support.parts import dot
+
+NO_SAVINGS = 1e-9
+"""Of wealth. Spending everything leaves no more than this, by rounding."""
+MOST_LOG_MULTIPLIER = 5.0
+"""Keeps a wild network's dual finite. The certificate makes any dual admissible."""
+
+
+class Tuning(NamedTuple):
+    """What a feature asks of the method. Of several wishes the largest holds. Stored runs depend on the first five."""
+
+    level_error: float = 0.0
+    """About how far the simple rule misses log spending. It is the unit of the network's first output."""
+    least_curvature: float = 0.0
+    """The size of |1 − γ| that scales the outputs. Without features, log utility leaves nothing to learn."""
+    spread_scale: float = 0.5
+    """Scales the outputs for Q's covariance."""
+    aversion_scale: float = 0.02
+    """Scales the output for the value's risk aversion."""
+    adds_inputs: bool = False
+    """Whether the other networks need more width for it."""
+    iterations: int = 0
+    is_slow: bool = False
+    """Whether its roll-outs are so long that they should be few, whatever the others wish."""
+    measures_every: int = 1
+    """The checkpoints between two measurements of the gap."""
+    numbers_per_date: int = 0
+    """That a roll-out keeps for each path, beyond the shocks."""
+    invests_boldly: bool = False
+    """Whether savings may be a small share of all wealth, and so be invested with little risk aversion."""
+    solves_trade: bool = False
+    """Whether it finds the weights itself, in place of the myopic solver."""
+
+    @classmethod
+    def of_all(cls, wishes: Iterable["Tuning"]) -> "Tuning":
+        return cls._make(map(max, zip(cls(), *wishes, strict=True)))
+
+
+class SimpleRule(NamedTuple):
+    """What the network corrects: each date's marginal value is exp(log_weight) U′(share · (X + H))."""
+
+    share: Tensor
+    log_weight: Tensor
+
+
+class Inputs(NamedTuple):
+    t: Tensor
+    date: Tensor
+    observed: Tensor
+    """What the network sees: (..., size)."""
+    state: Tensor
+    future_money: Tensor
+    """H."""
+    rule: Tensor
+    """The simple rule's spending a year, or its final wealth."""
+
+
+class Forecast(NamedTuple):
+    """What the network says."""
+
+    equivalent: Tensor
+    """The spending a year, or the final wealth, whose marginal utility is that of a unit saved."""
+    log_marginal: Tensor
+    """log Y, where something is saved."""
+    aversion_ratio: Tensor
+    """The value's risk aversion over the rule's."""
+    factor_hedge: Tensor
+    """log Y′'s loading on Z through the factors: (..., noise)."""
+    own_shock_outputs: Tensor
+    """For a feature with shocks of its own, to correct its rule for log Y′'s loadings on them: (..., 2)."""
+    law: ShockLaw
+    """Q, with only the factors' hedge in its mean."""
+
+
+class Savings(NamedTuple):
+    saved: Tensor
+    """X − c."""
+    future_money: Tensor
+    total: Tensor
+    """X − c + H."""
+    utility_aversion: Tensor
+    """γ."""
+    rule_aversion: Tensor
+    """γ times the share of savings in `total`: the rule's risk aversion toward what is invested."""
+
+
+class Multipliers(NamedTuple):
+    """The constraint's prices in the one-period problem."""
+
+    face: Tensor
+    """Proj(z): (..., assets)."""
+    normal: Tensor
+    """n = c (Proj(z) − z), which is added to each stock's log expected return: (..., assets)."""
+    scale: Tensor
+    """c."""
+
+    @property
+    def compounded(self) -> Tensor:
+        """u = 1 − exp(−n), which does the same to each stock's expected return itself."""
+        return -torch.expm1(-self.normal.clamp(min=-MOST_LOG_MULTIPLIER))
+
+    @property
+    def shared(self) -> Tensor:
+        """The part of −n that all held stocks have in common, such as the budget's price."""
+        return -dot(self.face, self.normal) / self.face.sum(-1, keepdim=True).clamp(min=1e-9)
+
+
+class Optimum(NamedTuple):
+    """The solution of a one-period problem."""
+
+    weights: Tensor
+    """They may lie a little outside K."""
+    unprojected: Tensor
+    projection_scale: Tensor
+    """z and c."""
+
+    def multipliers(self, constraint: Constraint) -> Multipliers:
+        face = constraint.nearest(self.unprojected, self.projection_scale)
+        return Multipliers(face, self.projection_scale * (face - self.unprojected), self.projection_scale)
+
+
+class Choice(NamedTuple):
+    weights: Tensor
+    optimum: Optimum
+    kept: Any = None
+    """What the adviser that chose keeps for its dual and its training."""
+
+
+class Decision(NamedTuple):
+    """`Orders.decision`, for the maximum principle."""
+
+    inputs: Inputs
+    forecast: Forecast
+    savings: Savings
+    hedge_rules: ByName
+    """What the advisers need to find their hedges from a forecast."""
+    aversion: Tensor
+    """The value's, toward what is invested."""
+    law: ShockLaw
+    """Q, with the whole hedge and the portfolio's own risk in its mean."""
+    choice: Choice
+
+
+class DualDraft(NamedTuple):
+    """A dual control, while the advisers amend it."""
+
+    multipliers: Multipliers
+    law: ShockLaw
+    extra_discount: Tensor
+    own: dict[str, Any]

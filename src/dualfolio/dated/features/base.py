@@ -1,0 +1,242 @@
+"""What a feature can say. Every method here does nothing, and a feature overrides those that concern it.
+
+A feature has up to three classes:
+
+    FeaturePart   what the user asks for, validated
+    Feature       its mathematics: the step, its price in the dual, and its term of the gap. Both bounds rest on these.
+    Adviser       its part of the policy. Whatever this says, the bounds hold. It only decides how close they are.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dualfolio.dated.decision import Choice, DualDraft, Forecast, Inputs, Multipliers, Savings, SimpleRule, Tuning
+from dualfolio.dated.law import ShockLaw
+from dualfolio.dated.state import ByName, DateState, DualState, Orders, Period, RawDual, Trade
+from dualfolio.markets import Market
+from dualfolio.policies.scaling import StateScaler
+from dualfolio.problems.settings import Recipe
+from dualfolio.support.parts import Part
+
+if TYPE_CHECKING:
+    from dualfolio.dated.problem import DatedProblem
+
+WeightRule = Callable[[DateState, Orders], Tensor]
+"""Weights, given the date and what the solution would do on it."""
+
+
+class Setting(NamedTuple):
+    """The problem that a part is posed in."""
+
+    market: Market
+    x0: float
+    age: float | None
+    posed_horizon: float
+    times: np.ndarray
+    """The dates in years, up to the plan's end."""
+    dt: float
+
+
+class Arrival(NamedTuple):
+    money: Tensor | float
+    """What comes in on the next date. The dual counts it at Y."""
+    own: ByName
+    """The feature's state on that date."""
+
+
+class FeaturePart(Part):
+    notes: Sequence[str] = ()
+    """What a user should know about how it was read."""
+
+    def for_setting(self, setting: Setting) -> Self:
+        """This part, checked and shaped for a problem, with its `validated` arguments and its `slips`."""
+        return self
+
+    def feature(self, setting: Setting) -> "Feature":
+        raise NotImplementedError
+
+
+class Feature(nn.Module):
+    name: str
+    """Its key in every `own`, and in a checkpoint."""
+
+    # The period's step.
+
+    own_shocks = 0
+    """That follow the market's in Z. Only one feature of a problem can have any."""
+
+    def first_state(self, wealth: Tensor) -> ByName:
+        """Its own state on the first date, with the shape of `wealth` before the last axis."""
+        return {}
+
+    def expected_inflows(self) -> np.ndarray | float:
+        """The mean of the money that it brings on each date. The first date's is sure, and is part of X₀."""
+        return 0.0
+
+    def spendable(self, now: DateState, money: Tensor) -> Tensor:
+        """What it leaves of the `money` that could be spent today."""
+        return money
+
+    def invested(self, now: DateState, weights: Tensor, money: Tensor) -> Tensor:
+        """What it leaves of the `money` that is to be invested at `weights`. The dual must account for the rest."""
+        return money
+
+    def payouts(self, period: Period) -> list[Tensor]:
+        """Money that gives utility on the period's first date. Each adds Ũ(Y) + cY − U(c) to the gap."""
+        return []
+
+    def arrival(self, now: DateState, trade: Trade, shocks: Tensor) -> Arrival:
+        return Arrival(0.0, {})
+
+    def in_crash(self, now: DateState, inflow: Tensor, left: Tensor) -> tuple[Tensor, ByName]:
+        """Today's `inflow`, and any change in its state, if shocks had `left` only that share of what is at risk."""
+        return inflow, {}
+
+    # The dual.
+
+    most_markup = 0.0
+    """The largest size of its `markup`."""
+
+    def admissible_prices(self, prices: DualState) -> DualState:
+        """The first date's prices, with its own put into their range."""
+        return prices
+
+    def markup(self, prices: DualState) -> Tensor | float:
+        """Its part of m, by which the dual values each stock at 1 + m times its mid price."""
+        return 0.0
+
+    def next_markup(self, now: DateState, wanted: Tensor) -> Tensor:
+        """As much of the `wanted` mean of m′ as it can give."""
+        return torch.zeros_like(wanted)
+
+    def next_prices(self, period: Period, raw: RawDual, law: ShockLaw, next_markup: Tensor) -> ByName:
+        """Its own price on the next date. Under the `law`, that must have the mean that `next_markup` promised."""
+        return {}
+
+    def gap_terms(self, period: Period, prices: DualState) -> ByName:
+        """By cause, the money that the policy loses at the dual's prices. None may be negative on any path."""
+        return {}
+
+    def variate_inputs(self, period: Period, invested_share: Tensor) -> list[Tensor]:
+        """Functions of the present, of order one, on which the value's response to a shock depends."""
+        return []
+
+    # What users see.
+
+    arguments: tuple[str, ...] = ()
+    """That it adds to `solution.weights`, and to an exported policy."""
+    outputs: tuple[str, ...] = ()
+    """That an exported policy returns after the weights."""
+    is_for_savers = False
+    """Whether the report should compare the policy with savers' rules, such as 60/40."""
+
+    def arguments_at(self, now: DateState) -> ByName:
+        """The `arguments` that describe this state."""
+        return {}
+
+    def read_arguments(self, given: dict[str, Any], date: Tensor) -> ByName:
+        """Its `arguments` from those that a user has `given`, validated. Each has a last axis of its own."""
+        return {}
+
+    def state_for(self, arguments: ByName, date: Tensor) -> ByName:
+        """Its own state, for `arguments` of shape (rows, 1, 1)."""
+        return {}
+
+    def outputs_of(self, wealth: Tensor, trade: Trade, is_last_date: Tensor) -> ByName:
+        return {}
+
+    def adviser(self, problem: "DatedProblem", growth: float) -> "Adviser":
+        """`growth` is the sure rate that the myopic policy earns."""
+        return Adviser(problem)
+
+
+class Adviser(nn.Module):
+    """Its buffers and networks are stored with a run, under its feature's name."""
+
+    tuning = Tuning()
+    problem: "DatedProblem"
+
+    def __init__(self, problem: "DatedProblem") -> None:
+        super().__init__()
+        vars(self)["problem"] = problem  # Not as a submodule, so that a checkpoint doesn't hold it once more.
+
+    # What the network sees, and the rule that it corrects.
+
+    input_count = 0
+
+    def simple_rule(self, rule: SimpleRule, annuity: Tensor) -> SimpleRule:
+        """`annuity` has, for each date, the years of that date's spending that the rest of a simple plan costs."""
+        return rule
+
+    def future_money(self, now: DateState) -> Tensor | float:
+        """Its part of H, the present value of what comes in on later dates."""
+        return 0.0
+
+    def calendar_inputs(self) -> list[np.ndarray]:
+        """Inputs in [−1, 1], each with a number for every date."""
+        return []
+
+    def inputs(self, now: DateState, total: Tensor, annuity: Tensor) -> list[Tensor]:
+        """`input_count` more of order one, where `total` is X + H."""
+        return []
+
+    def build_networks(self, recipe: Recipe, scaler: StateScaler, observed: int, tuning: Tuning) -> None:
+        """Any of its own. They may see the `observed` inputs of the main one. `tuning` is that of all features."""
+
+    # The orders.
+
+    sweep_work = 0.0
+    """Of `choose_weights`, as in `DatedPolicy`."""
+
+    def spending(self, now: DateState, forecast: Forecast) -> Tensor | float:
+        return 0.0
+
+    def hedge_rules(self, now: DateState, savings: Savings) -> ByName:
+        """What `hedge` needs of the state. Training keeps it, and calls `hedge` again with a new forecast."""
+        return {}
+
+    def hedge(self, hedge: Tensor, forecast: Forecast, rules: ByName) -> Tensor:
+        """log Y′'s loading on Z, with its own risks added: (..., noise)."""
+        return hedge
+
+    def choose_weights(
+        self, now: DateState, inputs: Inputs, savings: Savings, excess: Tensor, aversion: Tensor
+    ) -> Choice | None:
+        """The weights, if it changes the one-period problem. Only one feature of a problem can."""
+        return None
+
+    def log_marginal(self, log_marginal: Tensor, now: DateState, orders: Orders) -> Tensor:
+        """log Y, where that differs from the forecast's."""
+        return log_marginal
+
+    # The dual control.
+
+    def first_prices(self, now: DateState, orders: Orders) -> ByName:
+        return {}
+
+    def amend_dual(self, draft: DualDraft, now: DateState, orders: Orders, prices: DualState) -> DualDraft:
+        return draft
+
+    # Training its own networks, by the optimiser named "control".
+
+    def trained_parameters(self) -> list[nn.Parameter]:
+        return []
+
+    def training_rows(self, period: Period, multipliers: Multipliers) -> ByName:
+        """What its loss needs of one period."""
+        return {}
+
+    def targets(self, rows: ByName) -> ByName:
+        """More rows, from those of all dates: (dates, paths, ...)."""
+        return {}
+
+    def losses(self, batch: ByName) -> list[Tensor]:
+        return []
+
+    def familiar_rules(self) -> dict[str, WeightRule]:
+        """By label, the rules that the report should compare with the optimum."""
+        return {}
