@@ -6,7 +6,7 @@ import torch
 import yaml
 from helpers import ROOT
 
-from dualfolio.cli.job import instantiate
+from dualfolio.cli.request import instantiate
 from dualfolio.problems.settings import Settings
 from dualfolio.runs.engines import build_method
 from dualfolio.runs.posing import pose

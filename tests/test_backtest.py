@@ -128,7 +128,7 @@ def test_the_promise_is_the_mean_of_each_windows_sure_return():
 
 def test_the_widest_gap_is_the_worst_fits(monkeypatch):
     gaps = iter([0.2, 0.7, 0.4])
-    monkeypatch.setattr("dualfolio.backtesting.walk_forward.estimate_value_and_gap", lambda *_: (-0.3, next(gaps)))
+    monkeypatch.setattr("dualfolio.backtesting.walk.estimate_value_and_gap", lambda *_: (-0.3, next(gaps)))
     test = df.backtest(fit(), df.Crra(AVERSION), start="2016-02", refit_years=2, **BRIEF)
     assert test.performance["widest_gap_bp"] == 0.7
 

@@ -14,6 +14,7 @@ from test_predictive import DATA, fit
 import dualfolio as df
 from dualfolio.certificate.estimates import TailStatistics
 from dualfolio.cli.experiments.comparison import fitted_orders, with_paper
+from dualfolio.fitting.record import fit_of
 from dualfolio.report import summary
 from dualfolio.report.page import backtest_panels
 
@@ -241,7 +242,7 @@ def test_a_regressions_notes_are_scipys():
         f"A {line.slope:.3g} ({line.stderr:.2g}) {line.rvalue**2:.2%} {outside:.2%} persistence {own.slope:.3f}"
         in notes
     )
-    assert market.fit_summary["regression"]["p_value"] == pytest.approx(stats.chi2.sf(wald, 1))
+    assert fit_of(market).regression["p_value"] == pytest.approx(stats.chi2.sf(wald, 1))
     assert f"shrunk by {min(1, 1 / wald):.0%}" in notes
     assert f"The predictors now: signal {DATA.signal.iloc[-1]:.4g}" in notes
     assert f"A {12 * (returns.mean() + market.covariance[0, 0] / 2):.2%}" in notes

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import dualfolio as df
+from dualfolio.fitting.record import fit_of
 
 DAYS = pd.bdate_range("1990-01-01", "2009-12-31", name="date")
 DAILY = pd.DataFrame({"A": 100 * np.exp(np.random.default_rng(0).normal(0.0003, 0.01, len(DAYS)).cumsum())}, DAYS)
@@ -82,7 +83,7 @@ def test_one_price_that_comes_early_loses_only_its_own_predictors():
     prices = MONTHLY.rename({pd.Timestamp("1999-06-30"): pd.Timestamp("1999-06-21")})
     market = df.fit_predictive(prices, predictors_path=momentum("ME"))
     assert "Left out the predictors of 1 period(s), the first 1999-06" in " ".join(market.notes)
-    assert market.fit_summary["rows"] == len(MONTHLY) - 4
+    assert fit_of(market).rows == len(MONTHLY) - 4
 
 
 def test_a_predictor_is_not_moved_back_to_agree_with_another():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import dualfolio as df
+from dualfolio.fitting.record import fit_of
 
 TRUE = df.VAR(
     12,
@@ -36,7 +37,7 @@ def fit(data=DATA, **options):
 
 def test_the_fit_recovers_a_simulated_model():
     market = fit(history(3600))
-    assert np.abs(market.slopes - TRUE.slopes).max() < 3 * np.max(market.fit_summary["regression"]["errors"]) < 0.004
+    assert np.abs(market.slopes - TRUE.slopes).max() < 3 * np.max(fit_of(market).regression["errors"]) < 0.004
     assert market.persistence == pytest.approx(0.95, abs=0.015)
     np.testing.assert_allclose(market.covariance, TRUE.covariance, rtol=0.1, atol=2e-4)
     assert "no better than noise" not in " ".join(market.notes)

@@ -11,6 +11,7 @@ from babel.dates import format_date
 from helpers import ROOT
 
 import dualfolio as df
+from dualfolio.fitting.record import fit_of
 from dualfolio.reading.months import LANGUAGES
 from dualfolio.reading.series.columns import read_columns
 
@@ -257,6 +258,6 @@ def test_check_prints_the_fit_and_stops_without_lightning(tmp_path):
 def test_the_report_shows_the_data_as_read(tmp_path):
     df.solve(df.fit_prices(DAILY), df.Crra(5), df.Simplex(), folder=tmp_path, iterations=1)
     assert "The data, as read" in (tmp_path / "report.html").read_text("utf-8")
-    assert np.exp(df.load(tmp_path).problem.market.fit_summary["growth"]["logs"][-1]) == pytest.approx(
+    assert np.exp(fit_of(df.load(tmp_path).problem.market).growth["logs"][-1]) == pytest.approx(
         DAILY.iloc[-1] / DAILY.iloc[0], 1e-3
     )

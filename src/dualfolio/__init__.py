@@ -22,7 +22,7 @@ _HOMES = {
         *("Market", "Coefficients", "Diagonal", "Correlated", "BlackScholes", "RandomVolatility", "SeasonalDrift"),
         *("SeasonalVolatility", "Heston", "Vasicek", "KimOmberg", "Factors", "PathDependent", "VAR"),
     ],
-    "backtesting.walk_forward": ["Backtest"],
+    "backtesting.run": ["Backtest"],
     "runs.solution": ["Solution"],
     "utilities": ["Utility", "Power", "Crra", "Log", "NonHara"],
 }

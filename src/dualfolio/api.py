@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from dualfolio.backtesting import walk_forward
-from dualfolio.backtesting.walk_forward import Backtest
+from dualfolio.backtesting.calendar import Calendar
+from dualfolio.backtesting.run import Backtest, run_backtest
 from dualfolio.constraints import Constraint, Simplex, Unconstrained
 from dualfolio.dated.features import PARTS
 from dualfolio.dated.features.income import Salary
@@ -84,8 +84,8 @@ def backtest(
     parts: dict[str, Any] = {"market": market, "utility": utility or Power(), "constraint": constraint or Simplex()}
     problem = pose(trading=trading or Dated(), **flows, **parts, horizon=horizon, x0=x0)
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
-    plan = walk_forward.Plan(problem, start, refit_years, window_years)
-    return walk_forward.run(plan, Settings.read(settings), target, source, progress, report)
+    calendar = Calendar(problem, start, refit_years, window_years)
+    return run_backtest(calendar, Settings.read(settings), target, source, progress, report)
 
 
 def load(

@@ -1,1 +1,5 @@
-"""A policy on the data's own returns."""
+"""A policy on the data's own returns.
+
+`calendar` says when to trade and refit, `walk` solves each fit, `ledger` keeps the money, `performance` judges it,
+`stored` saves it, and `run` joins them.
+"""

@@ -1,29 +1,13 @@
 """What a back-test's strategies achieved, and how much of the difference could be luck."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
+from dualfolio.backtesting.ledger import STRATEGIES, History
 from dualfolio.dated.problem import DatedProblem
-
-STRATEGIES = ("policy", "myopic", "equal")
-
-
-class Ledger(NamedTuple):
-    """What the strategies did. The last axis of each array of money is theirs."""
-
-    dates: list[str]
-    """Of every row of the data, from the first trade to the end."""
-    years: np.ndarray
-    """Since the first trade: (rows,)."""
-    wealth: np.ndarray
-    """On each row, before any trade: (rows, strategies)."""
-    trading_rows: list[int]
-    costs: np.ndarray
-    traded: np.ndarray
-    """The costs paid and the money moved: (trading rows, strategies)."""
 
 
 def standard_error(series: np.ndarray, lags: int) -> float:
@@ -45,10 +29,10 @@ def sure_returns(problem: DatedProblem, returns: np.ndarray, period: float) -> t
     return np.log(sure / problem.x0) / period, utilities / (slopes * period)
 
 
-def performance(problem: DatedProblem, ledger: Ledger, promised: list[list[float]]) -> dict[str, Any]:
+def performance(problem: DatedProblem, history: History, promised: list[list[float]]) -> dict[str, Any]:
     """`promised` has a sure return and a gap for each fit. Periods may differ in length, as the last one often does."""
-    marks = [*ledger.trading_rows, len(ledger.dates) - 1]
-    wealth, lengths, years = ledger.wealth[marks], np.diff(ledger.years[marks])[:, None], ledger.years[-1]
+    marks = [*history.trading_rows, len(history.dates) - 1]
+    wealth, lengths, years = history.wealth[marks], np.diff(history.years[marks])[:, None], history.years[-1]
     returns, mean_length = wealth[1:] / wealth[:-1], float(lengths.mean())
     logs, lags = np.log(returns), min(round(len(returns) ** (1 / 3)), len(returns) - 1)
     growth = logs.sum(0) / years
@@ -57,9 +41,9 @@ def performance(problem: DatedProblem, ledger: Ledger, promised: list[list[float
     figures = {
         "growth": growth,
         "volatility": np.sqrt((surprises**2).sum(0) / ((len(returns) - 1) * mean_length)),
-        "drawdown": 1 - (ledger.wealth / np.maximum.accumulate(ledger.wealth)).min(0),
-        "turnover": (ledger.traded / wealth[:-1])[1:].sum(0) / lengths[:-1].sum(),
-        "cost_bp": 1e4 * (ledger.costs / wealth[:-1]).sum(0) / years,
+        "drawdown": 1 - (history.wealth / np.maximum.accumulate(history.wealth)).min(0),
+        "turnover": (history.traded / wealth[:-1])[1:].sum(0) / lengths[:-1].sum(),
+        "cost_bp": 1e4 * (history.costs / wealth[:-1]).sum(0) / years,
         "sure_return": sure,
     }
     strategies = {
@@ -68,13 +52,13 @@ def performance(problem: DatedProblem, ledger: Ledger, promised: list[list[float
             "growth_error": standard_error((surprises[:, 0] - surprises[:, i]) / mean_length, lags),
             "sure_return_error": standard_error(influence[:, 0] - influence[:, i], lags),
             "wealth": wealth[:, i].tolist(),
-            "row_wealth": ledger.wealth[:, i].tolist(),
+            "row_wealth": history.wealth[:, i].tolist(),
         }
         for i, name in enumerate(STRATEGIES)
     }
     return {
-        "dates": [ledger.dates[mark] for mark in marks],
-        "row_dates": ledger.dates,
+        "dates": [history.dates[mark] for mark in marks],
+        "row_dates": history.dates,
         "fits": len(promised),
         "promised_return": float(np.mean([sure for sure, _ in promised])),
         "widest_gap_bp": max(gap for _, gap in promised),

@@ -21,10 +21,16 @@ GROUP_KEYS = ("name", "assets", "min", "max")
 class Limit(NamedTuple):
     """longs·π⁺ + shorts·π⁻ ≤ most, where π⁺ = max(π, 0) and π⁻ = min(π, 0)."""
 
-    label: str
+    rule: str
+    """Such as "net ≤ 1"."""
+    key: str
     longs: np.ndarray
     shorts: np.ndarray
     most: float
+
+    @property
+    def label(self) -> str:
+        return f"{self.rule} ({self.key})"
 
     @property
     def row(self) -> np.ndarray:
@@ -38,7 +44,7 @@ def read_bound(key: str, value: Any, least: float = -1e6) -> float | None:
 def between(label: str, keys: tuple[str, str], members: np.ndarray, *bounds: float | None) -> list[Limit]:
     """Limits on the sum of some weights, from its least and its most."""
     return [
-        Limit(f"{label} {word} {bound:g} ({key})", sign * members, sign * members, sign * bound)
+        Limit(f"{label} {word} {bound:g}", key, sign * members, sign * members, sign * bound)
         for key, sign, word, bound in zip(keys, (-1, 1), "≥≤", bounds, strict=True)
         if bound is not None
     ]
@@ -132,10 +138,10 @@ class Mandate(Constraint):
         limits = between("net", ("constraint.net_min", "constraint.net_max"), ones, *self.net)
         limits += [limit for index, group in enumerate(groups) for limit in group_limits(index, group, names)]
         if self.gross_max is not None:
-            limits.append(Limit(f"gross ≤ {self.gross_max:g} (constraint.gross_max)", ones, -ones, self.gross_max))
+            limits.append(Limit(f"gross ≤ {self.gross_max:g}", "constraint.gross_max", ones, -ones, self.gross_max))
         mandate.slips = list(mandate.box.slips)
         for limit in limits:
-            mandate.slips += slips.percent_slips(f"The limit {limit.label}", abs(limit.most), slips.SHARE)
+            mandate.slips += slips.percent_slips(limit.key, abs(limit.most), slips.SHARE)
         lower, upper = mandate.box.lower.numpy(), mandate.box.upper.numpy()
         refuse_if_empty(lower, upper, limits)
         # Gross exposure is linear in π⁺ and π⁻, and projecting (z, z) leaves one of each pair at zero.
@@ -179,5 +185,5 @@ class Mandate(Constraint):
 
     def room(self, weights: Tensor) -> dict[str, Tensor]:
         parts = torch.cat([weights.clamp(min=0), weights.clamp(max=0)], -1)
-        shared = {limit.label.rpartition(" (")[0]: limit.most - parts @ as_tensor(limit.row) for limit in self.limits}
+        shared = {limit.rule: limit.most - parts @ as_tensor(limit.row) for limit in self.limits}
         return {**shared, **self.box.room(weights)}

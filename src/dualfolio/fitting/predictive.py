@@ -3,23 +3,21 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dualfolio.errors import InputError
 from dualfolio.fitting.matching import PredictorOptions, read_panel
-from dualfolio.fitting.panel import Panel
 from dualfolio.fitting.prices import (
     DATA,
     Source,
-    black_scholes_of,
     describe_fit,
     fit_covariance,
     read_rate,
     share_or_auto,
     with_source,
 )
+from dualfolio.fitting.record import Fit
 from dualfolio.fitting.regression import describe_regression, diagnose, refuse_collinear, regress
-from dualfolio.markets import VAR, Market
+from dualfolio.markets import VAR
 from dualfolio.reading.series.align import day
 from dualfolio.reading.series.history import Options
 
@@ -70,45 +68,14 @@ def var_of(source: Source, notes: list[str], start: np.ndarray | None = None, ex
     start = panel.predictors[~np.isnan(panel.predictors).any(1)][-1] if start is None else start
     laws = intercepts[:assets], slopes[:assets], intercepts[assets:], slopes[assets:], covariance
     market = VAR(panel.periods, source.rate, *laws, start, panel.names, panel.predictor_names)
-    market.fit_summary = {
-        "rows": len(before),
-        "periods": panel.periods,
-        "choices": source.choices,
-        "first": before[0].tolist(),
-    }
-    if explain:
-        market.fit_summary["regression"] = found = diagnose(fit, before, after[:, :assets])
+    found = diagnose(fit, before, after[:, :assets]) if explain else None
+    Fit(len(before), panel.periods, source.choices, before[0].tolist(), found).attach_to(market)
+    if found:
         now = ", ".join(f"{name} {level:.4g}" for name, level in zip(panel.predictor_names, start, strict=True))
         findings = describe_regression(found, panel.names, panel.predictor_names)
         moments = describe_fit(panel.names, drift + source.rate, yearly, panel.periods)
         market.notes = [*notes, f"The predictors now: {now}.", *findings, *moments]
     return market
-
-
-def refit(source: Source) -> Market:
-    """The same kind of market, fitted to the source's panel."""
-    return black_scholes_of(source, []) if source.panel.predictors is None else var_of(source, [], explain=False)
-
-
-def simulated_source(market: Market, random: np.random.Generator) -> Source:
-    """A history as long as the one that `market` was fitted to, drawn from that market."""
-    assert market.fit_summary is not None
-    rows, periods, choices = market.fit_summary["rows"], market.fit_summary["periods"], market.fit_summary["choices"]
-    dates = pd.DatetimeIndex(np.arange(rows + 1).astype("datetime64[D]"))
-    panel = Panel(dates, market.names, np.full((rows + 1, market.assets), np.nan), np.ones(rows + 1), periods)
-    if isinstance(market, VAR):
-        shocks = random.standard_normal((rows, len(market.covariance))) @ np.linalg.cholesky(market.covariance).T
-        levels = [np.array(market.fit_summary["first"])]
-        for shock in shocks[:, market.assets :] + market.factor_intercept:
-            levels.append(market.persistence @ levels[-1] + shock)
-        panel.predictors, panel.predictor_names = np.array(levels), market.factor_names
-        panel.logs[1:] = market.intercept + panel.predictors[:-1] @ market.slopes.T + shocks[:, : market.assets]
-    else:
-        _, excess, volatility = market.coefficients(market.mixing.new_zeros(1, 1, 1), market.initial_state)
-        shocks = random.standard_normal((rows, market.assets)) @ volatility.matrix.numpy().T / periods**0.5
-        panel.logs[1:] = (excess - volatility.variances / 2).numpy() / periods + shocks
-    panel.logs += choices["rate"] / periods
-    return Source(panel, **choices)
 
 
 def fit_predictive(

@@ -8,10 +8,12 @@ import numpy as np
 
 from dualfolio.errors import InputError
 from dualfolio.fitting.panel import Panel
+from dualfolio.fitting.record import Fit, fit_of
 from dualfolio.fitting.regression import pull_to_common
 from dualfolio.markets import BlackScholes, Market
 from dualfolio.reading.rows import opened
 from dualfolio.reading.series.history import History, Options, read_assets, to_history
+from dualfolio.reading.series.quality import JumpNote
 from dualfolio.support.text import printable
 from dualfolio.validation import checks
 
@@ -131,19 +133,19 @@ def black_scholes_of(source: Source, notes: list[str]) -> BlackScholes:
     drift, covariance = fit_moments(history, source.shrinkage, notes)
     if np.abs(drift).max() > 100:
         absurd = describe_fit(list(history.logs), drift, covariance, history.periods)[0]
-        raise InputError(" ".join([absurd, *(note for note in notes if note.startswith("Check"))]))
+        raise InputError(" ".join([absurd, *(note for note in notes if isinstance(note, JumpNote))]))
     drift = source.shrink_drifts(drift, covariance, history.lengths.sum() / history.periods, notes)
     market = BlackScholes(source.rate, drift, covariance, list(history.logs))
     market.notes = [*notes, *describe_fit(market.names, drift, covariance, history.periods)]
-    market.fit_summary = {"rows": round(history.lengths.sum()), "periods": history.periods, "choices": source.choices}
+    Fit(round(history.lengths.sum()), history.periods, source.choices).attach_to(market)
     return market
 
 
 def with_source(market: Fitted, source: Source, check: bool) -> Fitted:
-    market.fit_source, market.fit_summary = (
-        source,
-        {**(market.fit_summary or {}), "growth": growth_of(source.panel.history())},
-    )
+    """The market that a user asked for, whose fit also keeps the data."""
+    fit = fit_of(market)
+    assert fit is not None
+    fit.source, fit.growth = source, growth_of(source.panel.history())
     if checks.flag("market.check", check):
         print(printable("\n".join(market.notes)))
     return market

@@ -41,10 +41,8 @@ class Market(Part):
     """The number of steps on any grid is a multiple of this."""
     notes: Sequence[str] = ()
     """What a user should know about where the coefficients came from."""
-    fit_summary: dict[str, Any] | None = None
-    """For a market fitted to data, what the report shows of that data. It is plain JSON, and is stored with a run."""
-    fit_source: Any = None
-    """For such a market, the data itself. Only a back-test stores it."""
+    rows_per_year: float = 12
+    """Of any data behind it. By default, trading on dates is no more frequent than this, or than monthly."""
 
     def __init_subclass__(cls) -> None:
         """A subclass with other dynamics doesn't inherit the claim that its steps are exact."""
@@ -115,11 +113,7 @@ class Market(Part):
 
     def dates_per_year(self, horizon: float) -> float:
         """The default frequency of trading on dates."""
-        return (
-            self.step_multiple / horizon
-            if self.step_multiple > 1
-            else min(12, (self.fit_summary or {}).get("periods", 12))
-        )
+        return self.step_multiple / horizon if self.step_multiple > 1 else min(12, self.rows_per_year)
 
     def for_dates(self, per_year: float) -> "Market":
         """This market, as a model whose one `step` leads from each trading date to the next."""

@@ -116,5 +116,5 @@ class VAR(Market):
             covariance = step @ covariance @ step.T + self.covariance
         laws = mean[:size], response[:size, size:], mean[size:], response[size:, size:], covariance
         market = VAR(per_year, self.rate, *laws, self.start, self.names, self.factor_names)
-        market.notes, market.fit_summary = self.notes, self.fit_summary
+        market.notes = self.notes
         return market

@@ -16,6 +16,13 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.utilities import where_positive
 
+FEWEST_COLD_STEPS = 64
+"""Weights that move with time are held for a step, and a coarser grid leaves that in the gap."""
+COLD_PACE, COLD_LEAK = 3.0, 0.1
+"""Cold weights have far to go, and their gradient has no noise. Outside K a proposal need only stay outside."""
+COLD_STEEPNESS = 6
+"""Of the first layer, since the weights turn sharply when a limit starts to bind."""
+
 
 class BsdePolicy(Policy):
     def __init__(self, values: ValueModel, control: PortfolioControl) -> None:
@@ -68,18 +75,19 @@ def schedule_2bsde(problem: Problem, settings: Settings) -> TrainingSchedule:
 
 class BsdePrimal(Bsde):
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        schedule = schedule_2bsde(problem, settings)
-        if starts_far(problem, settings) and not (settings.steps or problem.market.exact_steps):
-            schedule = dataclasses.replace(schedule, steps=max(2 * schedule.steps, 64))
+        schedule, is_cold = schedule_2bsde(problem, settings), starts_far(problem, settings)
+        # Without factors, steps are exact just where the coefficients are constant.
+        target_moves = is_cold and not problem.market.exact_steps
+        if target_moves and not settings.steps:
+            schedule = dataclasses.replace(schedule, steps=max(2 * schedule.steps, FEWEST_COLD_STEPS))
         primal = PrimalProblem(problem, settings, schedule.steps, settings.recipe.shooting)
         super().__init__(primal, settings, schedule)
         self.policy = BsdePolicy(self.values, primal)
-        if starts_far(problem, settings):
-            # The weights have far to go, and their gradient has no noise. Outside K a proposal need only stay outside.
-            self.control_pace, self.controller.leak = 3.0, 0.1
-            if problem.constraint.restricts and not problem.market.exact_steps:
-                for parameter in self.controller.network.layers[0]:  # They turn sharply when a limit starts to bind.
-                    parameter.data *= 6
+        if is_cold:
+            self.control_pace, self.controller.leak = COLD_PACE, COLD_LEAK
+        if target_moves and problem.constraint.restricts:
+            for parameter in self.controller.network.layers[0]:
+                parameter.data *= COLD_STEEPNESS
 
 
 class BsdeDual(Bsde):

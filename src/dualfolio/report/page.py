@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from dualfolio.fitting.record import fit_of
 from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.outlook import Outlook
 from dualfolio.report import figures, summary
@@ -55,11 +56,11 @@ def write_report(
         *policy_panels(rule, myopic, outlook),
         *fan_panels(rule, outlook),
     ]
-    if fit := problem.market.fit_summary:
+    if (fit := fit_of(problem.posed_market)) and fit.growth:
         caption = (
             "Each asset's growth, from the file. A jump, a flat line or a zigzag means a misread or faulty column."
         )
-        panels.append(("The data, as read", caption, figures.growth_picture(problem.market.names, fit["growth"])))
+        panels.append(("The data, as read", caption, figures.growth_picture(problem.market.names, fit.growth)))
     if png := figures.convergence_picture(history, unit):
         panels.append(("Convergence", "Measured during training, on a few paths of its own grid.", png))
     binding = sorted(((label, share) for label, share in outlook.binding.items() if share), key=lambda pair: -pair[1])

@@ -9,6 +9,7 @@ import torch
 from dualfolio import constraints, markets, utilities
 from dualfolio.dated.features import PARTS
 from dualfolio.errors import InputError
+from dualfolio.fitting.record import Fit, fit_of
 from dualfolio.problems.portfolio import Problem, time_grid
 from dualfolio.problems.settings import Settings
 from dualfolio.problems.trading import Dated
@@ -44,7 +45,7 @@ def describe(problem: Problem, settings: Settings) -> dict[str, Any]:
         "fingerprint": fingerprint(problem),
         "assets": problem.market.names,
         "notes": list(problem.market.notes),
-        "fit": problem.market.fit_summary,
+        "fit": fit.as_json() if (fit := fit_of(problem.posed_market)) else None,
     }
 
 
@@ -75,7 +76,8 @@ def rebuild(record: dict[str, Any], given: dict[str, Any]) -> Problem:
             parts[key] = cls(**arguments)
             if key == "market":
                 parts[key].notes = [str(note) for note in record["notes"]]
-                parts[key].fit_summary = record.get("fit")
+                if record.get("fit"):
+                    Fit(**record["fit"]).attach_to(parts[key])
         except InputError:
             raise
         except (KeyError, TypeError, ValueError):

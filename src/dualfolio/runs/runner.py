@@ -11,12 +11,12 @@ from tqdm import tqdm
 
 from dualfolio.certificate import Certificate, certify
 from dualfolio.errors import InputError, RunFailed
+from dualfolio.fitting.record import fit_of
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.runs import corrections, outputs, record
 from dualfolio.runs.engines import build_method, engine_of
-from dualfolio.runs.estimation import estimation_bp
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.training import TrainingMonitor, check_hardware, tensorboard_logger, train
 from dualfolio.support import storage
@@ -147,7 +147,7 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
         "assets": problem.market.names,
         "unit": problem.unit,
         "gap_parts_bp": bounds.gap_parts_bp,
-        "estimation_bp": estimation_bp(problem, scaler_of(problem, method.policy, steps), steps, settings.seed),
+        "estimation_bp": cost_of_estimation(problem, method.policy, steps, settings.seed),
         "reference": reference,
         "error_bp": None if reference is None else problem.basis_points(reference, bounds.value),
         "seconds": {"train": monitor.seconds, "evaluate": time.perf_counter() - started},
@@ -155,6 +155,14 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
         "certificate": bounds.details,
         "notes": [*problem.notes, *shortfall(settings, bounds)],
     }
+
+
+def cost_of_estimation(problem: Problem, policy: Any, steps: int, seed: int) -> float | None:
+    if not (fit := fit_of(problem.posed_market)):
+        return None
+    from dualfolio.runs.estimation import estimation_bp  # Other markets needn't wait for pandas.
+
+    return estimation_bp(problem, fit, scaler_of(problem, policy, steps), steps, seed)
 
 
 def shortfall(settings: Settings, bounds: Certificate) -> list[str]:

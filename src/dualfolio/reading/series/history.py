@@ -13,7 +13,7 @@ from dualfolio.reading.numbers import shows_percent
 from dualfolio.reading.series import align, quality
 from dualfolio.reading.series.columns import Column, read_columns, refuse_repeats
 from dualfolio.reading.series.headings import split_heading
-from dualfolio.reading.series.roles import find_assets
+from dualfolio.reading.series.roles import ColumnNote, find_assets
 from dualfolio.validation import checks
 
 RETURN_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0, -99.0)
@@ -102,7 +102,7 @@ def choose(columns: list[Column], name: str, options: Options, notes: list[str])
         known = {**dict(named), **dict(assets)}
         wanted = checks.lookups("market.columns", options.columns, known)
         refuse_repeats([name for name, _ in assets + named if name in wanted])
-        found = [note for note in found if note.startswith("Used") and any(known[n].label != n for n in wanted)]
+        found = [note for note in found if isinstance(note, ColumnNote) and any(known[n].label != n for n in wanted)]
         assets = [(name, known[name]) for name in wanted]
     notes += found
     refuse_repeats([name for name, _ in assets])

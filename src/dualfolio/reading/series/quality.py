@@ -14,6 +14,10 @@ from dualfolio.reading.series.roles import is_fleeting, looks_like_returns
 STALE_ROWS = 5
 
 
+class JumpNote(str):
+    """A note on moves that may be splits or typos. It is repeated if the fit comes out absurd."""
+
+
 def rough_volatility(series: pd.Series) -> float:
     """A year, from the median size of returns, which one wild row doesn't move."""
     periods = frequency(series.index) if series.index.normalize().is_unique else 252
@@ -109,7 +113,7 @@ def note_jumps(logs: pd.DataFrame, notes: list[str]) -> None:
         for name in logs.columns[jumps.any()]
     ]
     if found:
-        notes.append(f"Check these moves for a split or a typo: {'; '.join(found)}.")
+        notes.append(JumpNote(f"Check these moves for a split or a typo: {'; '.join(found)}."))
 
 
 def note_shifted_days(table: pd.DataFrame, notes: list[str]) -> None:

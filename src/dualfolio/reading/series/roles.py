@@ -16,6 +16,10 @@ SAMPLE = 1000
 """The latest dates, which are enough to judge a column by."""
 
 
+class ColumnNote(str):
+    """A note on which of an asset's columns was used. It still holds if the user chooses among the assets."""
+
+
 def logs(*columns: Column) -> np.ndarray:
     """The logarithms, (columns, dates), on the dates when all are positive."""
     series = [column.series for column in columns]
@@ -283,21 +287,16 @@ def find_assets(
             left_out["have no prices"][group] = None
         for column in members if kept or not group else ():
             reason = (
-                "count the rows"
-                if column in counters
-                else "are other fields"
-                if column in numeric
-                else "have no prices"
+                "count the rows" if column in counters else "be other fields" if column in numeric else "have no prices"
             )
             if column not in kept and column.heading and not (group and column not in numeric):
                 left_out[reason][column.heading] = None
     for heading, names in used.items():
-        notes.append(
-            f"Used the column {heading!r} for {', '.join(names) if len(used) > 1 or len(names) < 9 else 'each asset'}."
-        )
+        whose = ", ".join(names) if len(used) > 1 or len(names) < 9 else "each asset"
+        notes.append(ColumnNote(f"Used the column {heading!r} for {whose}."))
     for reason, headings in left_out.items():
         if rest := [heading for heading in headings if heading not in used]:
-            notes.append(f"Left out what seem to {reason.replace('are ', 'be ')}: {', '.join(rest)}.")
+            notes.append(f"Left out what seem to {reason}: {', '.join(rest)}.")
     if not assets:
         raise InputError("no column holds prices")
     return assets

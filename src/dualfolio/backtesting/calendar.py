@@ -1,0 +1,127 @@
+"""When a back-test trades and refits, and the problem that it sees on each of those dates."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dualfolio.dated.problem import DatedProblem
+from dualfolio.errors import InputError
+from dualfolio.fitting.panel import Panel
+from dualfolio.fitting.prices import Source
+from dualfolio.fitting.record import fit_of
+from dualfolio.fitting.refitting import refit
+from dualfolio.problems.portfolio import Problem
+from dualfolio.problems.trading import Dated
+from dualfolio.reading.series.align import day
+from dualfolio.reading.series.history import period
+from dualfolio.validation import checks
+
+LONGEST_WINDOW = 290
+"""In years. pandas can't hold a longer span of time."""
+WINDOW_SLACK_DAYS = 3
+"""So that a window of whole years reaches the row that a weekend moved."""
+FEWEST_TRADING_ROWS, FEWEST_FITTED_ROWS = 3, 4
+
+
+def source_of(problem: Problem) -> Source | None:
+    """The data that its market was fitted to, if that is at hand."""
+    fit = fit_of(problem.posed_market)
+    return fit.source if fit else None
+
+
+class Calendar:
+    """Bad input is refused here, before any training."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: Any = None,
+        refit_years: Any = 1,
+        window_years: Any = None,
+        source: Source | None = None,
+    ) -> None:
+        if not isinstance(problem, DatedProblem):
+            raise InputError("backtest=walk_forward needs trading=dated")
+        if problem.parts:
+            raise InputError(
+                f"A back-test takes no {' and no '.join(problem.parts)}, since the data has no history of that"
+            )
+        if not (source := source or source_of(problem)):
+            raise InputError("backtest=walk_forward needs a market fitted to data: market=prices or market=predictive")
+        self.problem, self.source, self.panel = problem, source, source.panel
+        self.refit_years = checks.positive("backtest.refit_years", refit_years, 1000)
+        self.window_years = (
+            None if window_years is None else checks.positive("backtest.window_years", window_years, 1000)
+        )
+        dates = self.panel.dates
+        self.start = day(dates[len(dates) // 2] if start is None else period("backtest.start", start, "").start_time)
+        self.rows = self.trading_rows(int(dates.searchsorted(pd.Timestamp(self.start))))
+        """Of the panel: one for each trading date, and then the last, which only ends the test."""
+        self.dates_per_fit = max(1, round(self.refit_years / problem.dt))
+        self.refuse_missing_data()
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {"start": self.start, "refit_years": self.refit_years, "window_years": self.window_years}
+
+    @property
+    def trading_dates(self) -> int:
+        return len(self.rows) - 1
+
+    @property
+    def cash(self) -> np.ndarray:
+        """Its log return over each row."""
+        panel = self.panel
+        return self.source.rate * panel.lengths / panel.periods if panel.riskless is None else panel.riskless
+
+    def held_over(self, index: int) -> slice:
+        """The rows whose returns follow a trading date, up to the next."""
+        return slice(self.rows[index] + 1, self.rows[index + 1] + 1)
+
+    def trading_rows(self, first: int) -> list[int]:
+        """The first row at or after each trading date, by the time that has passed, and then the data's last row."""
+        panel = self.panel
+        rows_between_trades = panel.periods * self.problem.dt
+        if rows_between_trades < 1 - 1e-9:
+            raise InputError(f"trading.per_year is more than the data's {panel.periods:g} rows a year")
+        passed = np.append(0, panel.lengths[first + 1 :].cumsum())[: len(panel.dates) - first]
+        starts_period = np.diff(np.floor(passed / rows_between_trades + 1e-9), prepend=-1)
+        return sorted({*(first + np.flatnonzero(starts_period)).tolist(), len(panel.dates) - 1})
+
+    def refuse_missing_data(self) -> None:
+        dates, first = self.panel.dates, self.rows[0] + 1
+        if len(self.rows) < FEWEST_TRADING_ROWS:
+            raise InputError(
+                f"backtest.start={self.start} leaves too few trading dates: the data ends on {day(dates[-1])}"
+            )
+        for row in np.flatnonzero(np.isnan(self.panel.logs + self.cash[:, None])[first:].any(1)):
+            raise InputError(f"A back-test needs every period's returns, and has none for {day(dates[first + row])}")
+        for index in range(0, self.trading_dates, self.dates_per_fit):
+            self.problem_at(index, self.problem.x0, 0)
+
+    def known_at(self, row: int) -> Panel:
+        """The window that ends with a row. The return up to its first row began before it, and is left out."""
+        years = min(self.window_years or LONGEST_WINDOW, LONGEST_WINDOW)
+        since = self.panel.dates[row] - pd.Timedelta(days=int(365.25 * years) + WINDOW_SLACK_DAYS)
+        first = int(self.panel.dates.searchsorted(since))
+        known = self.panel.rows(slice(first, row + 1))
+        if first:
+            known.logs = np.vstack([np.full_like(known.logs[:1], np.nan), known.logs[1:]])
+        return known
+
+    def problem_at(self, index: int, wealth: float, holdings: Any) -> DatedProblem:
+        """The problem as it is seen on a trading date. Its market is fitted to no later row."""
+        problem, known = self.problem, self.known_at(self.rows[index])
+        try:
+            if len(known.dates) < FEWEST_FITTED_ROWS:
+                raise InputError("too few rows come before it.")
+            market = refit(dataclasses.replace(self.source, panel=known))
+            trading = Dated(1 / problem.dt, problem.cost.tolist(), holdings)
+            return DatedProblem(market, problem.utility, problem.constraint, problem.horizon, wealth, trading)
+        except InputError as error:
+            raise InputError(
+                f"The back-test can't fit the data up to {day(known.dates[-1])}: {error} Set a later "
+                "backtest.start, or a longer backtest.window_years."
+            ) from None

@@ -1,0 +1,98 @@
+"""The strategies' money: their trades on the data's own returns, and their wealth on every row."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dualfolio.backtesting.calendar import Calendar
+from dualfolio.dated.policy import DatedSmpPolicy
+from dualfolio.dated.problem import DatedProblem
+from dualfolio.dated.state import DateState
+from dualfolio.dated.step import execute, grow
+from dualfolio.reading.series.align import day
+from dualfolio.support.parts import as_tensor
+
+STRATEGIES = ("policy", "myopic", "equal")
+
+
+class History(NamedTuple):
+    """The last axis of each array of money is the strategies'."""
+
+    dates: list[str]
+    """Of every row of the data, from the first trade to the end."""
+    years: np.ndarray
+    """Since the first trade: (rows,)."""
+    wealth: np.ndarray
+    """On each row, before any trade: (rows, strategies)."""
+    trading_rows: list[int]
+    costs: np.ndarray
+    traded: np.ndarray
+    """The costs paid and the money moved: (trading rows, strategies)."""
+
+
+def weights_of(policy: DatedSmpPolicy, now: DateState) -> Tensor:
+    """Each strategy's, given that `now` has a path for each: (1, strategies, assets)."""
+    constraint = policy.problem.constraint
+    own = policy(now).weights[:, :1]
+    myopic = policy.myopic_weights(now).expand(now.holdings.shape)[:, 1:2]
+    equal = constraint.project(torch.full_like(own, 1 / policy.problem.market.assets))
+    return constraint.project(torch.cat([own, myopic, equal], 1))
+
+
+@dataclass
+class Ledger:
+    stocks: Tensor
+    """The money in each stock on the next trading date: (1, strategies, assets)."""
+    wealth: Tensor
+    """(1, strategies, 1)."""
+    rows: list[list]
+    """For each trade: the date, the strategy, its wealth before, the cost, the money moved, and then the weights."""
+
+    @classmethod
+    def opened(cls, problem: DatedProblem) -> "Ledger":
+        wealth = torch.full((1, len(STRATEGIES), 1), problem.x0, dtype=torch.float64)
+        return cls(wealth * problem.holdings, wealth, [])
+
+    @property
+    def trading_dates(self) -> int:
+        return len(self.rows) // len(STRATEGIES)
+
+    @torch.no_grad()
+    def trade(self, calendar: Calendar, policy: DatedSmpPolicy, date: int) -> None:
+        """Take the calendar's next trading date, which is the policy's `date`, and hold until the one after."""
+        problem, panel, index = policy.problem, calendar.panel, self.trading_dates
+        row, held = calendar.rows[index], calendar.held_over(index)
+        known = np.zeros((1, 0)) if panel.predictors is None else panel.predictors[: row + 1]
+        state = as_tensor(known[~np.isnan(known).any(1)][-1]).expand(1, len(STRATEGIES), -1)
+        now = problem.state_at(torch.tensor([[[date]]]), self.wealth, state, self.stocks / self.wealth)
+        trade = execute(problem, now, torch.zeros_like(self.wealth), weights_of(policy, now))
+
+        moved = trade.amounts.abs()
+        cells = torch.cat([self.wealth, moved @ problem.cost[:, None], moved.sum(-1, keepdim=True), trade.weights], -1)
+        self.rows += [
+            [day(panel.dates[row]), name, *own] for name, own in zip(STRATEGIES, cells[0].tolist(), strict=True)
+        ]
+        returns = as_tensor(np.exp(panel.logs[held].sum(0)))
+        self.stocks, self.wealth = grow(trade, math.exp(calendar.cash[held].sum()), returns)
+
+    def table(self) -> list[list]:
+        """The rows of backtest.csv, which leave out the money moved."""
+        return [row[:4] + row[5:] for row in self.rows]
+
+    def history(self, calendar: Calendar) -> History:
+        """Follow the trades through every row of the data, so that a fall between two of them shows."""
+        panel, first = calendar.panel, calendar.rows[0]
+        trades = np.array([row[2:] for row in self.rows]).reshape(self.trading_dates, len(STRATEGIES), -1)
+        before, costs, traded, weights = trades[..., 0], trades[..., 1], trades[..., 2], trades[..., 3:]
+        wealth = [before[:1]]
+        for index in range(self.trading_dates):
+            held = calendar.held_over(index)
+            stocks, cash = np.exp(panel.logs[held].cumsum(0)), np.exp(calendar.cash[held].cumsum())[:, None]
+            wealth.append((before[index] - costs[index]) * (cash + (stocks - cash) @ weights[index].T))
+        years = np.append(0, panel.lengths[first + 1 :].cumsum()) / panel.periods
+        trading_rows = [row - first for row in calendar.rows[:-1]]
+        return History(list(map(day, panel.dates[first:])), years, np.vstack(wealth), trading_rows, costs, traded)

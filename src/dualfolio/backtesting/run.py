@@ -1,0 +1,58 @@
+"""One back-test from start to finish."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dualfolio.backtesting import stored
+from dualfolio.backtesting.calendar import Calendar
+from dualfolio.backtesting.performance import performance
+from dualfolio.backtesting.walk import walk_on
+from dualfolio.problems.settings import Settings
+from dualfolio.report.tables import beside, csv_text
+from dualfolio.runs import outputs, runner
+from dualfolio.runs.solution import Solution
+from dualfolio.support import storage
+from dualfolio.support.environment import solver_environment
+
+
+@dataclass(frozen=True)
+class Backtest:
+    solution: Solution
+    """For the market fitted to all the data."""
+    table: pd.DataFrame
+    """The rows of backtest.csv."""
+    performance: dict[str, Any]
+    """The field `backtest` of result.json."""
+
+
+def run_backtest(
+    calendar: Calendar,
+    settings: Settings,
+    folder: Path | None,
+    resume: Path | None,
+    progress: bool | None,
+    report: bool,
+) -> Backtest:
+    """Solve the problem itself, then walk forward. With a `folder`, each fit's end is saved, and can be resumed."""
+    problem, walk = calendar.problem, stored.read_walk(calendar, resume)
+    write_plan, save = partial(stored.write_plan, calendar, folder), partial(stored.write_walk, walk, folder)
+    solution = runner.run(problem, settings, folder, resume, progress, report=False, on_start=write_plan)
+    is_finished = "backtest" in solution.result and bool(walk.promised)
+    with solver_environment(settings.trainer.threads, problem):
+        if not is_finished:
+            write_plan()  # A run that was solved without a back-test has no plan yet.
+            walk_on(walk, calendar, settings, save, progress)
+            save()
+            found = performance(problem, walk.ledger.history(calendar), walk.promised)
+            solution.result["backtest"] = {**calendar.choices, **found}
+        header, rows = beside(["date", "strategy", "wealth", "cost"], problem.market.names), walk.ledger.table()
+        if folder:
+            storage.write_atomically(folder / storage.BACKTEST, csv_text([header, *rows]).encode())
+            storage.write_json(folder / storage.RESULT, solution.result)
+            if report:
+                outputs.report(solution, folder, storage.read(folder / storage.CHECKPOINT)["history"])
+    return Backtest(solution, pd.DataFrame(rows, columns=header), solution.result["backtest"])
