@@ -1,7 +1,7 @@
 # For scripts/break_figures.py. Each figure has the code that is right, and a wrong version of it.
 # `tests` is a file, and then an expression for pytest's -k.
 - module: backtesting/performance.py
-  tests: test_backtest.py follows or newey or promise or widest or crash
+  tests: backtesting/test_backtest.py follows or newey or promise or widest or crash
   figures:
     growth: ['"growth": growth,', '"growth": -growth,']
     volatility: ["(len(returns) - 1) * mean_length", "len(returns) * mean_length"]
@@ -17,7 +17,7 @@
     last row: ["len(ledger.dates) - 1]", "len(ledger.dates) - 2]"]
     fits: ['"fits": len(promised)', '"fits": len(promised) + 1']
 - module: backtesting/walk_forward.py
-  tests: test_backtest.py follows or promise or rivals or earns or crash
+  tests: backtesting/test_backtest.py follows or promise or rivals or earns or crash
   figures:
     interest between trades: ["math.exp(plan.cash[later].sum())", "1.0"]
     interest on each row: ["np.exp(plan.cash[held].cumsum())", "np.exp(0 * plan.cash[held].cumsum())"]
@@ -28,7 +28,7 @@
     equal weights: ["1 / problem.market.assets", "0.5 / problem.market.assets"]
     myopic weights: ["myopic[:, 1:2]", "equal"]
 - module: report/summary.py
-  tests: test_figures.py summary or many_assets
+  tests: report/test_figures.py summary or many_assets
   figures:
     cash: ['1 - sum(result["weights"])', 'sum(result["weights"])']
     trades: ["'buy' if amount > 0", "'buy' if amount < 0"]
@@ -46,19 +46,19 @@
     miss: ['/ result["value_per_bp"]', "* 1e3"]
     steps: ["details['steps'][-1]", "details['steps'][0]"]
 - module: report/summary.py
-  tests: test_backtest.py summary
+  tests: backtesting/test_backtest.py summary
   figures:
     lead: ["policy[key] - own[key]", "own[key] - policy[key]"]
     earned: ["{policy['sure_return']:.2%}", "{policy['growth']:.2%}"]
     drawdown's column: ["own['drawdown']", "own['volatility']"]
 - module: runs/runner.py
-  tests: test_figures.py follow or spread
+  tests: report/test_figures.py follow or spread
   figures:
     certainty equivalent: ["certainty_equivalent(bounds.value)", "certainty_equivalent(bounds.interval[0])"]
     value of a bp: ["1e-4 * problem.bp_years *", "1e-4 *"]
     error: ["basis_points(reference, bounds.value)", "basis_points(bounds.value, reference)"]
 - module: certificate/bounds.py
-  tests: test_figures.py follow or spread or continuous_rules
+  tests: report/test_figures.py follow or spread or continuous_rules
   figures:
     value: ["value=(lower + upper) / 2", "value=lower"]
     width: ['"width_bp": problem.basis_points(low, high)', '"width_bp": problem.basis_points(lower, upper)']
@@ -68,25 +68,25 @@
     standard error: ['estimates.means["upper"].stderr', 'estimates.means["upper"].stderr / 3']
     continuous rules: ["    return loss, policy", "    return 2 * loss, policy"]
 - module: certificate/bounds.py
-  tests: test_dated.py learns and costs
+  tests: dated/test_solving.py learns and costs
   figures:
     gap by cause: ["max(part.mean, 0.0)", "2 * max(part.mean, 0.0)"]
 - module: certificate/bounds.py
-  tests: test_figures.py time_step
+  tests: report/test_figures.py time_step
   figures:
     time-step error: ['"time_step_bp": estimates.in_bp(', '"time_step_bp": 0.5 * estimates.in_bp(']
 - module: certificate/estimates.py
-  tests: test_figures.py pareto
+  tests: report/test_figures.py pareto
   figures:
     effective paths: ["1e9) ** 2)", "1e9) ** 3)"]
     tail index: ["(top / top[-1]).log().mean()", "(top / top[-1]).log().median()"]
 - module: policies/function.py
-  tests: test_figures.py mertons or todays
+  tests: report/test_figures.py mertons or todays
   figures:
     continuous trades: ["weights * self.problem.x0", "weights"]
     spending now: ["float(trade.spending) / problem.dt", "float(trade.spending)"]
 - module: policies/outlook.py
-  tests: test_figures.py todays or turnover or projected or report_gives
+  tests: report/test_figures.py todays or turnover or projected or report_gives
   figures:
     turnover: ["(max(steps - 1, 1) * problem.dt)", "(steps * problem.dt)"]
     cost: ["1e4 * float(later", "2e4 * float(later"]
@@ -99,29 +99,29 @@
   figures:
     loss: ["basis_points(own.value, solution.value)", "basis_points(solution.value, own.value)"]
 - module: runs/audit.py
-  tests: test_figures.py report_gives
+  tests: report/test_figures.py report_gives
   figures:
     interval: ["problem.basis_points(most, low)", "problem.basis_points(least, high)"]
 - module: dated/advice/ruin.py
-  tests: test_intervals.py living
+  tests: dated/advice/test_ruin.py living
   figures:
     chance: ["torch.from_numpy(alive)[:, None]", "1.0"]
 - module: runs/estimation.py
-  tests: test_predictive.py formula
+  tests: fitting/test_predictive.py formula
   figures:
     cost of estimation: ["1e4 * max(", "2e4 * max("]
 - module: report/page.py
-  tests: test_figures.py pictures or report_gives
+  tests: report/test_figures.py pictures or report_gives
   figures:
     falls: ["np.maximum.accumulate(path)", "path.max()"]
     causes: ["summary.number(part)", "summary.number(2 * part)"]
 - module: fitting/prices.py
-  tests: test_figures.py fits_notes
+  tests: report/test_figures.py fits_notes
   figures:
     volatility: ["drift, np.sqrt(covariance.diagonal()), strict", "drift, covariance.diagonal(), strict"]
     drift: ["(mean + covariance.diagonal() / 2)", "mean"]
 - module: fitting/regression.py
-  tests: test_figures.py regressions
+  tests: report/test_figures.py regressions
   figures:
     errors: ["- 1 - len(self.precision))", "- 30)"]
     R²: ["(1 - fit.residuals[:, :assets].var(0) / returns.var(0))", "(1 - fit.residuals[:, :assets].std(0) / returns.std(0))"]
@@ -129,21 +129,21 @@
     persistence: ["fit.slopes[assets:].diagonal()", "fit.slopes[:assets].diagonal()"]
     p-value: ["chdtrc(assets * before.shape[1],", "chdtrc(2,"]
 - module: fitting/riskless.py
-  tests: test_matching.py doubt
+  tests: fitting/test_matching.py doubt
   figures:
     mean rate: ["mean = returns.mean() * periods", "mean = returns.mean()"]
 - module: reading/life_tables/__init__.py
-  tests: test_life_tables.py expectancy
+  tests: reading/test_life_tables.py expectancy
   figures:
     life expectancy: ["deaths[reached] / 2", "deaths[reached]"]
 - module: cli/experiments/summary.py
-  tests: test_figures.py sweeps_row
+  tests: report/test_figures.py sweeps_row
   figures:
     error in percent: ["100 * (value - exact)", "100 * (exact - value)"]
     low end: ['"low": low', '"low": low - 1e-6']
     seconds: ['sum(result["seconds"].values())', 'max(result["seconds"].values())']
 - module: cli/experiments/comparison.py
-  tests: test_figures.py papers
+  tests: report/test_figures.py papers
   figures:
     paper's error: ["error = min(", "error = max("]
     orders: ["np.polyfit(x, y, 1)[0]", "np.polyfit(x, y, 1)[1]"]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import result_in
-from test_predictive import BRIEF, DATA, fit, history
+from synthetic import BRIEF, DATA, fit, history
 
 import dualfolio as df
 from dualfolio.report.summary import summary

@@ -9,7 +9,7 @@ import pytest
 import torch
 from helpers import QUICK_WORDS, dated, problem, result_in
 from scipy import stats
-from test_predictive import DATA, fit
+from synthetic import DATA, fit
 
 import dualfolio as df
 from dualfolio.certificate.estimates import TailStatistics
