@@ -5,28 +5,34 @@
   figures:
     growth: ['"growth": growth,', '"growth": -growth,']
     volatility: ["(len(returns) - 1) * mean_length", "len(returns) * mean_length"]
-    drawdown: ["(ledger.wealth / np.maximum.accumulate(ledger.wealth))", "(wealth / np.maximum.accumulate(wealth))"]
+    drawdown: ["(history.wealth / np.maximum.accumulate(history.wealth))", "(wealth / np.maximum.accumulate(wealth))"]
     turnover: ["wealth[:-1])[1:].sum(0)", "wealth[:-1]).sum(0)"]
-    cost: ["1e4 * (ledger.costs", "1e2 * (ledger.costs"]
+    cost: ["1e4 * (history.costs", "1e2 * (history.costs"]
     sure return: ["np.log(sure / problem.x0) / period", "(sure / problem.x0 - 1) / period"]
     growth's error: ["surprises[:, 0] - surprises[:, i]", "surprises[:, 0] + surprises[:, i]"]
     sure return's error: ["utilities / (slopes * period)", "utilities / slopes"]
     lags: ["(2 if lag else 1)", "1"]
     promise: ["np.mean([sure for", "np.max([sure for"]
     widest gap: ["max(gap for", "min(gap for"]
-    last row: ["len(ledger.dates) - 1]", "len(ledger.dates) - 2]"]
+    last row: ["len(history.dates) - 1]", "len(history.dates) - 2]"]
     fits: ['"fits": len(promised)', '"fits": len(promised) + 1']
-- module: backtesting/walk_forward.py
-  tests: backtesting/test_backtest.py follows or promise or rivals or earns or crash
+- module: backtesting/ledger.py
+  tests: &walks backtesting/test_backtest.py follows or promise or rivals or earns or crash
   figures:
-    interest between trades: ["math.exp(plan.cash[later].sum())", "1.0"]
-    interest on each row: ["np.exp(plan.cash[held].cumsum())", "np.exp(0 * plan.cash[held].cumsum())"]
+    interest between trades: ["math.exp(calendar.cash[held].sum())", "1.0"]
+    interest on each row: ["np.exp(calendar.cash[held].cumsum())", "np.exp(0 * calendar.cash[held].cumsum())"]
+    returns: ["np.exp(panel.logs[held].sum(0))", "1 + panel.logs[held].sum(0)"]
+    equal weights: ["1 / policy.problem.market.assets", "0.5 / policy.problem.market.assets"]
+    myopic weights: ["[own, myopic, equal]", "[own, equal, equal]"]
+- module: backtesting/calendar.py
+  tests: *walks
+  figures:
     the data's riskless return: ["if panel.riskless is None else", "if True else"]
-    returns: ["np.exp(panel.logs[later].sum(0))", "1 + panel.logs[later].sum(0)"]
     window: ["self.window_years or LONGEST_WINDOW,", "LONGEST_WINDOW,"]
+- module: backtesting/walk.py
+  tests: *walks
+  figures:
     promise a year: ["problem.x0) / problem.horizon", "problem.x0)"]
-    equal weights: ["1 / problem.market.assets", "0.5 / problem.market.assets"]
-    myopic weights: ["myopic[:, 1:2]", "equal"]
 - module: report/summary.py
   tests: report/test_figures.py summary or many_assets
   figures:
@@ -84,16 +90,22 @@
   tests: report/test_figures.py mertons or todays
   figures:
     continuous trades: ["weights * self.problem.x0", "weights"]
-    spending now: ["float(trade.spending) / problem.dt", "float(trade.spending)"]
-- module: policies/outlook.py
-  tests: report/test_figures.py todays or turnover or projected or report_gives
+- module: dated/features/spending.py
+  tests: report/test_figures.py todays
   figures:
-    turnover: ["(max(steps - 1, 1) * problem.dt)", "(steps * problem.dt)"]
+    spending a year: ["trade.spending) / self.dt", "trade.spending)"]
+- module: dated/advice/outlook.py
+  tests: &outlooks report/test_figures.py todays or turnover or projected or report_gives
+  figures:
+    turnover: ["(max(problem.steps - 1, 1) * problem.dt)", "(problem.steps * problem.dt)"]
     cost: ["1e4 * float(later", "2e4 * float(later"]
     first cost: ["problem.cost) * problem.first_wealth", "problem.cost)"]
+    share in stocks: ["trade.weights.sum(-1, keepdim=True)", "1 - trade.weights.sum(-1, keepdim=True)"]
+- module: policies/outlook.py
+  tests: *outlooks
+  figures:
     percentiles: ["(0.05, 0.25,", "(0.1, 0.25,"]
-    spending a year: ["trade.spending / problem.dt", "trade.spending"]
-    binding share: ["(room < 1e-6)", "(room > 1e-6)"]
+    binding share: ["(room < BINDING_ROOM)", "(room > BINDING_ROOM)"]
 - module: runs/audit.py
   tests: test_api.py closed_form
   figures:
@@ -105,7 +117,7 @@
 - module: dated/advice/ruin.py
   tests: dated/advice/test_ruin.py living
   figures:
-    chance: ["torch.from_numpy(alive)[:, None]", "1.0"]
+    chance: ["problem.survival[:, None]", "1.0"]
 - module: runs/estimation.py
   tests: fitting/test_predictive.py formula
   figures:

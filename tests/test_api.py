@@ -53,6 +53,12 @@ print(torch.export.load(sys.argv[1]).module()(*inputs).tolist())
 """
 
 
+def test_a_run_that_reads_no_file_does_not_wait_for_pandas():
+    code = f"import sys, dualfolio as df; df.solve(df.BlackScholes(), **{BRIEF}); print('pandas' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "False"
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "mandate")) for name in POLICIES]
 )

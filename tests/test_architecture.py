@@ -1,6 +1,7 @@
 import ast
 import re
 import tomllib
+from collections import Counter
 
 import pytest
 from helpers import ROOT
@@ -11,7 +12,7 @@ SOURCE = ROOT / "src" / "dualfolio"
 LAYERS = [
     "errors validation support",
     "markets utilities constraints",
-    *("reading", "data fitting", "problems", "policies", "certificate continuous dated", "methods"),
+    *("reading", "data fitting", "problems", "policies", "certificate", "continuous dated", "methods"),
     *("references", "report", "runs", "backtesting", "api", "cli"),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
@@ -53,6 +54,27 @@ def test_solvers_never_name_a_market_utility_or_constraint(package):
         assert not re.search(
             r"isinstance\([\w.]*(market|utility|constraint)\b(?!\.volatility)", path.read_text("utf-8")
         ), path
+
+
+def test_neither_engine_imports_the_other():
+    for path in MODULES:
+        other = {"continuous": "dated", "dated": "continuous"}.get(home(path))
+        assert not any(name.startswith(f"dualfolio.{other}.") for name in imports(path)), path
+
+
+def test_few_lines_ask_which_features_there_are():
+    asks = re.compile(
+        r"\.has_(costs|income|spending)\b(?! =)|(if|and) problem\.(is_for_savers|parts)|not problem\.features"
+        r'|get\("spending"\)|"(holdings|income|spending)" in |isinstance\(spending|kinds <= '
+        r"|cost\.any\(|inflows\[1:\]\.any\("
+    )
+    lines = [(path, line) for path in MODULES for line in path.read_text("utf-8").splitlines() if asks.search(line)]
+    assert 0 < len(lines) <= 25, lines
+    assert not {path.stem for path, _ in lines} & {"step", "dual", "policy", "marginal_value", "dated_smp", "variates"}
+
+
+def test_no_folder_has_over_twelve_modules():
+    assert max(Counter(path.parent for path in MODULES).values()) <= 12
 
 
 def test_every_package_is_installed_and_few_modules_lie_loose():

@@ -2,10 +2,8 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dualfolio.backtesting.calendar import Calendar
-from dualfolio.backtesting.run import Backtest, run_backtest
 from dualfolio.constraints import Constraint, Simplex, Unconstrained
 from dualfolio.dated.features import PARTS
 from dualfolio.dated.features.income import Salary
@@ -19,6 +17,9 @@ from dualfolio.runs.solution import Solution
 from dualfolio.support import storage
 from dualfolio.support.signals import as_python_would
 from dualfolio.utilities import Power, Utility
+
+if TYPE_CHECKING:
+    from dualfolio.backtesting.run import Backtest
 
 Folder = str | os.PathLike[str]
 
@@ -75,11 +76,14 @@ def backtest(
     progress: bool = False,
     report: bool = True,
     **settings: Any,
-) -> Backtest:
+) -> "Backtest":
     """Solve, and then walk forward through the data that `market` was fitted to, refitting as it goes.
 
     The other arguments are those of `solve`. By default it trades on dates, with no costs, on the simplex.
     """
+    from dualfolio.backtesting.calendar import Calendar  # Other runs needn't wait for pandas.
+    from dualfolio.backtesting.run import run_backtest
+
     flows = {key: settings.pop(key, None) for key in PARTS}
     parts: dict[str, Any] = {"market": market, "utility": utility or Power(), "constraint": constraint or Simplex()}
     problem = pose(trading=trading or Dated(), **flows, **parts, horizon=horizon, x0=x0)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUICK_WORDS, dated, problem, result_in
+from helpers import QUICK_WORDS, binding_market, dated, problem, result_in
 from scipy import stats
 from synthetic import DATA, fit
 
@@ -17,6 +17,7 @@ from dualfolio.cli.experiments.comparison import fitted_orders, with_paper
 from dualfolio.fitting.record import fit_of
 from dualfolio.report import summary
 from dualfolio.report.page import backtest_panels
+from dualfolio.report.policy_figures import region_picture
 
 BRIEF = {"iterations": 2, "certificate": {"paths": 512}}
 STOCK = df.BlackScholes(0.02, 0.08, 0.04)
@@ -206,6 +207,16 @@ def test_a_factor_may_have_any_name_in_the_report(tmp_path):
     market = df.VAR(4, intercept=[0.01, 0.012], covariance=shocks, factor_names=["time"])
     df.solve(market, df.Crra(4), df.Simplex(), trading=df.Dated(4, 0.005), folder=tmp_path, **BRIEF)
     assert text_of(tmp_path).count("No-trade bands against time") == 2
+
+
+def test_the_no_trade_regions_picture_keeps_no_gradients(monkeypatch):
+    solution = df.solve(binding_market(), df.Crra(3), df.Simplex(), trading=df.Dated(2, cost=0.01), **BRIEF)
+    rule, trades = solution.rule, []
+    trade = rule.trade
+    monkeypatch.setattr(rule, "trade", lambda *columns: trades.append(trade(*columns)) or trades[-1])
+    assert region_picture(rule, {"t": 0.0, "wealth": 1.0}, [0, 1], ["a", "b"]).startswith(b"\x89PNG")
+    assert any(parameter.requires_grad for parameter in rule.parameters())
+    assert {each.amounts.requires_grad for each in trades} == {False}
 
 
 def test_the_back_tests_pictures_draw_every_row(monkeypatch):

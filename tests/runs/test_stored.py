@@ -84,3 +84,10 @@ def test_a_back_test_interrupted_in_format_2_still_resumes(command, tmp_path):
     shutil.copytree(STORED.with_name("format-2") / "backtest", tmp_path / "run")
     assert command("resume=run report=false")[0] == 0
     assert result_in("run")["backtest"]["fits"] == 2
+
+
+def test_a_run_stored_in_format_3_loads():
+    folder = STORED.with_name("format-3") / "saver"
+    solution, stored = df.load(folder), result_in(folder)
+    assert solution.weights() == pytest.approx(stored["weights"], abs=1e-5)
+    assert solution.spend() == pytest.approx(stored["spending"], rel=1e-5)

@@ -65,13 +65,12 @@ def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, prices:
     miss = (right_side / (1 + later)).clamp(min=1e-100).log() - log_return
     change = miss.clamp(-raw.most_shift.abs(), raw.most_shift.abs())
 
-    # K lies in the simplex, so adding r to u adds at most max(−r) to δ_K(u). A larger δ moves the right side too.
+    # K lies in the simplex, so adding `rest` to u adds at most max(−rest) to δ_K(u). δ moves the right side too.
     rest = right_side - (log_return + change).exp() * (1 + later)
     most_markup = sum(feature.most_markup for feature in problem.features)
-    more = (-rest).amax(-1, keepdim=True).clamp(min=0) / (1 - most_markup)
-    return AdmissibleDual(
-        multiplier + rest + more * today, discount + more, shifted(problem, now, law, change), next_markups
-    )
+    more_discount = (-rest).amax(-1, keepdim=True).clamp(min=0) / (1 - most_markup)
+    multiplier = multiplier + rest + more_discount * today
+    return AdmissibleDual(multiplier, discount + more_discount, shifted(problem, now, law, change), next_markups)
 
 
 class DualPath:

@@ -45,6 +45,7 @@ class DatedProblem(Problem):
     """
 
     least_x0 = 0.0
+    has_spending = False
     payout_period = 1.0
     """The years that a payout lasts for. Final wealth counts as it is."""
 
@@ -80,9 +81,8 @@ class DatedProblem(Problem):
         # For reports, references and refusals. The engine itself only goes through `features`.
         self.has_costs = bool(self.cost.any())
         self.has_income = bool(self.inflows[1:].any())
-        self.has_spending = "spending" in given
         self.is_for_savers = any(feature.is_for_savers for feature in self.features)
-        self.shows_trades = bool(self.holdings.any() or self.cost.any()) or self.x0 != 1
+        self.shows_trades = bool(self.holdings.any()) or self.has_costs or self.x0 != 1
         """Whether today's trades say more than the weights do."""
 
     def set_dates(self, per_year: float) -> None:
@@ -126,16 +126,19 @@ class DatedProblem(Problem):
 
     def set_objective(self, spending: FeaturePart | None, as_in_format_2: bool) -> None:
         """Without `spending`, only final wealth counts. With it, the plan ends on the last date that matters."""
-        logs = np.zeros(self.steps + 1)
+        logs = log_survival = np.zeros(self.steps + 1)
         if isinstance(spending, Spending):
+            log_survival = spending.log_survival(self.dates_in_years)
             logs = spending.log_weights(self.dates_in_years)
             logs = logs.clip(min=FORMAT_2_LOG_WEIGHT) if as_in_format_2 else logs
             self.unit, self.bp_years, self.age = "lifetime spending", 1.0, spending.age
             self.end_on(self.last_date_that_matters(logs))
-            self.payout_period = self.dt
+            self.payout_period, self.has_spending = self.dt, True
             self.total_weight = self.dt * float(as_tensor(logs[: self.steps + 1]).exp().sum())
         self.log_weights = constant(logs[: self.steps + 1])
         """log(βᵗ S(t)), for each date."""
+        self.survival = constant(np.exp(log_survival[: self.steps + 1]))
+        """S(t), the chance of being alive."""
 
     def last_date_that_matters(self, log_weights: np.ndarray) -> int:
         wealths = as_tensor([1e-4, 1.0]) * (self.x0 or 1.0)  # Late spending is a small share of today's wealth.
@@ -158,7 +161,8 @@ class DatedProblem(Problem):
         costs = [Costs(self.trading.cost, self.steps, self.dt)] if self.trading.cost.any() else []
         self.features: list[Feature] = [*costs, *(part.feature(setting) for part in self.parts.values())]
         self.feature_modules = nn.ModuleList(self.features)  # So that their tables follow the problem to a device.
-        self.inflows = constant(sum((feature.expected_inflows() for feature in self.features), 0 * setting.times))
+        nothing = np.zeros_like(setting.times)
+        self.inflows = constant(sum((feature.expected_inflows() for feature in self.features), nothing))
         """The money that is expected to come in on each date."""
         self.first_inflow = float(self.inflows[0])
 

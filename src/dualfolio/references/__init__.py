@@ -92,6 +92,11 @@ def has_infinite_loss(problem: Problem, weights: np.ndarray) -> bool:
     return False
 
 
+CONSTANT_MARKETS = (BlackScholes, RandomVolatility)
+GRID_MARKETS = (*CONSTANT_MARKETS, SeasonalDrift, SeasonalVolatility, VAR, KimOmberg, Vasicek, Factors)
+"""Those whose value on dates is found on a grid of one factor."""
+
+
 def exact_dated_value(problem: DatedProblem) -> float | None:
     """The optimal value on dates, or None if it isn't known."""
     market, utility = problem.market, problem.utility
@@ -102,18 +107,13 @@ def exact_dated_value(problem: DatedProblem) -> float | None:
     ):
         return None
     low, high = problem.constraint.project(market.mixing.new_tensor([[[-9.0], [9.0]]])).flatten().clamp(0, 1).tolist()
-    sure, known = (
-        None,
-        (BlackScholes, RandomVolatility, SeasonalDrift, SeasonalVolatility, VAR, KimOmberg, Vasicek, Factors),
-    )
+    sure, kinds = None, set(map(type, problem.features))
     with np.errstate(all="ignore"), contextlib.suppress(ValueError, NotConverged):  # SciPy refuses overflows.
-        if not set(map(type, problem.features)) <= {Costs, Pay, Income, SpendingOnDates}:
-            return None
-        if problem.parts:
-            if type(market) in known[:2] and not problem.has_costs:
-                sure = saver.certainty_equivalent(problem, utility.p, low, high)
-        elif type(market) in known and (growth := induction.log_growth(problem, utility.p, low, high)) is not None:
-            sure = problem.x0 * np.exp(growth)
+        if kinds <= {Costs} and type(market) in GRID_MARKETS:
+            growth = induction.log_growth(problem, utility.p, low, high)
+            sure = None if growth is None else problem.x0 * np.exp(growth)
+        elif kinds <= {Pay, Income, SpendingOnDates} and type(market) in CONSTANT_MARKETS:
+            sure = saver.certainty_equivalent(problem, utility.p, low, high)
     value = math.nan if sure is None else problem.total_weight * utility.at(sure)[0]
     return value if math.isfinite(value) else None
 

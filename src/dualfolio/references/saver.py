@@ -70,7 +70,7 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
     size = np.linalg.norm(loadings[1])
     passing, passing_weights = gauss(21, aversion * size)
     saved = np.expm1(np.linspace(0, 1, POINTS) ** 1.5 * np.log(3e3 * (1 + pay.sum()))) / 20 + 1e-9
-    dates = np.exp(problem.log_weights.numpy()) if problem.has_spending else np.eye(1, len(pay), len(pay) - 1)[0]
+    dates = np.exp(problem.log_weights.numpy())
     later_weight = np.cumsum(dates[::-1])[::-1]
 
     # As functions of cash: the amount whose marginal utility, at the weight of the dates left, is cash's; and the

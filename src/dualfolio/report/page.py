@@ -50,7 +50,7 @@ def write_report(
     outlook: Outlook,
 ) -> dict[str, bytes]:
     """Returns the figures' PNGs by title."""
-    problem, unit, backtest = rule.problem, summary.unit_of(result), result.get("backtest")
+    problem, unit, backtest = rule.problem, summary.basis_point(result).name, result.get("backtest")
     panels = [
         *(backtest_panels(backtest) if backtest else ()),
         *policy_panels(rule, myopic, outlook),
@@ -68,7 +68,7 @@ def write_report(
     template = (resources.files("dualfolio.report") / "page.html").read_text("utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         format=storage.FORMAT,
-        spends=result.get("spending") is not None,
+        basis_point=summary.basis_point(result),
         holdings=summary.holdings(result, problem),
         worth=summary.worth(result, problem),
         certificate=summary.certificate(result),

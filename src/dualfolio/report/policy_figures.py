@@ -120,33 +120,50 @@ def region_picture(rule: WeightFunction, arguments: dict[str, Any], pair: list[i
     return picture(draw)
 
 
+class Shown(NamedTuple):
+    """The assets with the largest weights."""
+
+    assets: list[int]
+    names: list[str]
+    note: str
+
+
+def largest_assets(rule: WeightFunction, outlook: Outlook, most: int) -> Shown:
+    market, sizes = rule.problem.market, np.abs(outlook.weights).mean(0)
+    order = np.argsort(-sizes, kind="stable")[:most]
+    assets = [int(i) for i in order if sizes[i] > 1e-6] or [int(order[0])]
+    note = f" It shows the largest {len(assets)} of {market.assets} assets." if len(assets) < market.assets else ""
+    return Shown(assets, [printable(market.names[i])[:24] for i in assets], note)
+
+
+def band_panels(rule: WeightFunction, outlook: Outlook, cut: Slice) -> Iterator[Panel]:
+    assets, names, note = largest_assets(rule, outlook, MOST_BANDS)
+    lower, upper = np.array([band(rule, cut.arguments, asset) for asset in assets]).transpose(1, 2, 0)
+    caption = f"Inside its band a stock isn't traded, and from outside it goes to the edge. {cut.caption}{note}"
+    yield f"No-trade bands against {cut.name}", caption, weights_picture(cut, names, lower, upper, True)
+    if cut.kind == "time" and len(assets) > 1:
+        then = {key: value[(len(cut.x) - 1) // 2] for key, value in cut.arguments.items()}
+        caption = f"At year {then['t']:.3g}. From the shaded holdings neither stock is traded. Arrows are trades."
+        yield "The no-trade region", caption, region_picture(rule, then, assets[:2], names)
+
+
+def weight_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook, cut: Slice) -> Iterator[Panel]:
+    assets, names, note = largest_assets(rule, outlook, MOST_LINES)
+    own = rule.weights(**cut.arguments)[:, assets]
+    others = myopic.weights(*(cut.arguments[key] for key in myopic.inputs))[:, assets]
+    if np.ptp(own, axis=0).max() > FLAT:
+        yield f"Weights against {cut.name}", cut.caption + note, weights_picture(cut, names, own, others, False)
+
+
 def policy_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook) -> Iterator[Panel]:
-    market, has_costs, sizes = rule.problem.market, "holdings" in rule.inputs, np.abs(outlook.weights).mean(0)
-    order = np.argsort(-sizes, kind="stable")[: MOST_BANDS if has_costs else MOST_LINES]
-    shown = [int(i) for i in order if sizes[i] > 1e-6] or [int(order[0])]
-    names = [printable(market.names[i])[:24] for i in shown]
-    note = f" It shows the largest {len(shown)} of {market.assets} assets." if len(shown) < market.assets else ""
     for cut in slices(rule, outlook):
-        if has_costs:
-            lines, others = np.array([band(rule, cut.arguments, asset) for asset in shown]).transpose(1, 2, 0)
-            caption = f"Inside its band a stock isn't traded, and from outside it goes to the edge. {cut.caption}{note}"
-            yield f"No-trade bands against {cut.name}", caption, weights_picture(cut, names, lines, others, True)
+        if "holdings" in rule.inputs:
+            yield from band_panels(rule, outlook, cut)
         else:
-            lines = rule.weights(**cut.arguments)[:, shown]
-            others = myopic.weights(*(cut.arguments[key] for key in myopic.inputs))[:, shown]
-            if np.ptp(lines, axis=0).max() > FLAT:
-                yield (
-                    f"Weights against {cut.name}",
-                    cut.caption + note,
-                    weights_picture(cut, names, lines, others, False),
-                )
+            yield from weight_panels(rule, myopic, outlook, cut)
         if cut.kind == "savings" and "spending" in rule.outputs:
             spending = {"spending": rule.evaluate("spending", **cut.arguments)}
             yield "Spending against savings", cut.caption, lines_picture(cut.x, spending, "savings", "a year")
-        if has_costs and cut.kind == "time" and len(shown) > 1:
-            then = {key: value[(len(cut.x) - 1) // 2] for key, value in cut.arguments.items()}
-            caption = f"At year {then['t']:.3g}. From the shaded holdings neither stock is traded. Arrows are trades."
-            yield "The no-trade region", caption, region_picture(rule, then, shown[:2], names)
 
 
 FANS = {

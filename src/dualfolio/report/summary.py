@@ -1,7 +1,7 @@
 """A result in plain words."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from dualfolio.problems.portfolio import Problem
 from dualfolio.support.text import aligned, printable
@@ -24,6 +24,18 @@ def percent(weight: float) -> str:
     return f"{round(weight, 4) + 0.0:.2%}"
 
 
+class BasisPoint(NamedTuple):
+    name: str
+    share_of: str
+
+
+BASIS_POINTS = {
+    "return a year": BasisPoint("bp a year", "sure return a year"),
+    "lifetime spending": BasisPoint("bp of lifetime spending", "spending, on every date of life"),
+}
+"""By a result's `unit`."""
+
+
 def money(amount: float) -> str:
     return f"{amount + 0.0:,.0f}" if abs(amount) >= 1e4 else f"{amount + 0.0:.4g}"
 
@@ -32,8 +44,8 @@ def one_line(name: str) -> str:
     return printable(name).replace("\n", " ")
 
 
-def unit_of(result: dict[str, Any]) -> str:
-    return "bp of lifetime spending" if result.get("spending") is not None else "bp a year"
+def basis_point(result: dict[str, Any]) -> BasisPoint:
+    return BASIS_POINTS[result.get("unit", Problem.unit)]  # Format 1 had one unit, and didn't store it.
 
 
 def holdings(result: dict[str, Any], problem: Problem) -> list[tuple[str, str, str]]:
@@ -91,7 +103,7 @@ def market_now(problem: Problem) -> str:
 
 def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
     """Labelled sentences on what following the advice is worth, and how sure that is."""
-    sure, unit, lines = result["certainty_equivalent"], unit_of(result), [("Market", market_now(problem))]
+    sure, unit, lines = result["certainty_equivalent"], basis_point(result).name, [("Market", market_now(problem))]
     if result.get("spending") is not None:
         lines += [
             ("Spend", f"{money(result['spending'])} a year now"),
@@ -127,7 +139,7 @@ def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
 
 def certificate(result: dict[str, Any]) -> list[tuple[str, str]]:
     """Labelled sentences about the expected utility and its bounds."""
-    (low, high), details, unit = result["interval"], result["certificate"], unit_of(result)
+    (low, high), details, unit = result["interval"], result["certificate"], basis_point(result).name
     digits = 7 if not low else min(max(7, 3 - int(math.log10(abs((result["value"] - low) / low) + 1e-12))), 10)
     lines = [("Value", f"{result['value']:.{digits}g}, in expected utility")]
     if high is None:

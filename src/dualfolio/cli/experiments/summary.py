@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from dualfolio.cli.experiments.comparison import Row, fitted_orders, with_paper
+from dualfolio.problems.portfolio import Problem
 from dualfolio.report.tables import as_csv, markdown, markdown_text
 from dualfolio.support import storage
 
@@ -26,7 +27,7 @@ def figures_of(result: dict[str, Any], cash: float | None) -> Row:
             for key in ("value", "error_bp", "gap_bp", "method_value", "u_low", "u_high", "value_per_bp")
         },
         "exact": exact,
-        **({"bp_of": result["unit"]} if result.get("spending") is not None else {}),
+        **({"bp_of": result["unit"]} if result.get("unit", Problem.unit) != Problem.unit else {}),
         "error_percent": error_percent(result["value"]),
         "low": low,
         "high": high,

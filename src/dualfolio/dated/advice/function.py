@@ -35,11 +35,12 @@ class DatedFunction(WeightFunction):
             name: column[:, None] if name in self.VECTORS else column[:, None, None]
             for name, column in zip(self.own_inputs, own_inputs, strict=True)
         }
-        holdings = given.get("holdings", problem.holdings + 0 * wealth)
+        every_row = torch.zeros_like(wealth)  # Added to what may be the same for all rows.
+        holdings = given.get("holdings", problem.holdings + every_row)
         own = {key: value for feature in problem.features for key, value in feature.state_for(given, date).items()}
         now = problem.state_at(date.clamp(max=problem.steps - 1), wealth, state[:, None], holdings, own)
         orders = self.policy(now)
-        return execute(problem, now, orders.spending, problem.constraint.project(orders.weights) + 0 * wealth)
+        return execute(problem, now, orders.spending, problem.constraint.project(orders.weights) + every_row)
 
     def forward(self, t: Tensor, wealth: Tensor, state: Tensor, *own_inputs: Tensor) -> Any:  # type: ignore[override]
         trade = self.trade(t, wealth, state, *own_inputs)

@@ -75,5 +75,4 @@ def ruin_probability(strategy: DatedStrategy, seed: int) -> float | None:
     ruined = run_out(DatedSimulator(problem, strategy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY))
     if not ruined.any():
         return 0.0 if can_run_out(strategy, seed) else None
-    alive = np.exp(problem.parts["spending"].log_survival(problem.dates_in_years))  # type: ignore[operator]
-    return float((ruined * torch.from_numpy(alive)[:, None]).amax(0).mean())
+    return float((ruined * problem.survival[:, None]).amax(0).mean())

@@ -319,9 +319,9 @@ class IncomeAdviser(Adviser):
 
     def hedge_rules(self, now: DateState, savings: Savings) -> ByName:
         """The rule's elasticities of Y′ to the two shocks: γ times the share of all wealth that each moves."""
-        shares = join(savings.future_money, self.next_pay(now), savings.total) / savings.total
-        scaled = savings.utility_aversion * self.income.shocked[self.next_date(now)] * shares
-        return {"pay_elasticities": scaled[..., :2], "pay_elasticity_unit": scaled[..., 2:]}
+        shares = join(savings.future_money, self.next_pay(now)) / savings.total
+        unit = savings.utility_aversion * self.income.shocked[self.next_date(now)]
+        return {"pay_elasticities": unit * shares, "pay_elasticity_unit": unit}
 
     def hedge(self, hedge: Tensor, forecast: Forecast, rules: ByName) -> Tensor:
         corrections = rules["pay_elasticity_unit"] * (ELASTICITY_SCALE * forecast.own_shock_outputs)

@@ -39,7 +39,7 @@ def read_discount(discount: Any) -> tuple[float, list[Slip]]:
     if not 0.01 <= factor <= 1.5:
         raise InputError(f"spending.discount must be from 0.01 to 1.5, not {factor:g}. {advice}")
     text = f"spending.discount={factor:g} takes {1 - factor:.0%} off utility each year. {advice}"
-    return factor, [Slip("spending.discount", text)] * (factor < ODD_DISCOUNT)
+    return factor, [Slip("spending.discount", text)] if factor < ODD_DISCOUNT else []
 
 
 def read_deaths(table: Mapping[Any, Any]) -> dict[int, float]:
@@ -87,8 +87,9 @@ class Spending(FeaturePart):
         self.notes: list[str] = []
         choices = {"column": column, "sheet": sheet, "sex": sex, "year": year, "measure": measure}
         if life_table is None or isinstance(life_table, Mapping):
-            for key in (key for key, choice in choices.items() if choice is not None and key != "column"):
-                raise InputError(f"spending.{key} applies to a file, and spending.life_table is none")
+            # A run of format 2 stored its column beside the table that it had read.
+            if misplaced := [key for key, choice in choices.items() if choice is not None and key != "column"]:
+                raise InputError(f"spending.{misplaced[0]} applies to a file, and spending.life_table is none")
         else:
             from dualfolio.reading.life_tables import Choices, read_life_table  # Other runs needn't wait for pandas.
 
