@@ -35,6 +35,14 @@ def result_in(folder):
     return json.loads(Path(folder, "result.json").read_text())
 
 
+def assert_refused(outcome, expected, folder):
+    """A command ended with status 2 and one message, and wrote no file in `folder`."""
+    status, output, errors = outcome
+    assert (status, output, len(errors.splitlines())) == (2, "", 1), outcome
+    assert expected in errors, errors
+    assert not [path for path in folder.rglob("*") if path.is_file()]
+
+
 def assert_certified(solution, width_bp, exact=None):
     """The interval is narrow, and holds the exact value."""
     exact = solution.reference if exact is None else exact

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 import yaml
-from helpers import QUICK_WORDS, ROOT, result_in
+from helpers import QUICK_WORDS, ROOT, assert_refused, result_in
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dualfolio as df
@@ -79,10 +79,7 @@ def test_every_option_solves_and_has_the_python_defaults(command, path):
     ],
 )
 def test_bad_input_is_refused_with_one_message(command, tmp_path, words, expected):
-    status, output, errors = command(words)
-    assert (status, output, len(errors.splitlines())) == (2, "", 1)
-    assert expected in errors
-    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert_refused(command(words), expected, tmp_path)
 
 
 def test_numbers_that_yaml_leaves_as_text_are_read(command):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import result_in
+from helpers import assert_refused, result_in
 
 import dualfolio as df
 
@@ -51,10 +51,7 @@ BRIEF = "iterations=1 certificate.paths=256 report=false"
     ],
 )
 def test_a_slip_is_refused_with_the_key_that_was_meant(command, tmp_path, words, expected):
-    status, output, errors = command(words)
-    assert (status, output, len(errors.splitlines())) == (2, "", 1)
-    assert expected in errors
-    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert_refused(command(words), expected, tmp_path)
 
 
 @pytest.mark.parametrize(
