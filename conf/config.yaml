@@ -19,8 +19,9 @@ x0: 1.0  # initial wealth
 steps: null  # time steps in training; null suits the problem
 iterations: null  # training batches; null suits the problem
 seed: 0
-tolerance_bp: null  # train and sample until the interval is this narrow
+tolerance_bp: null  # train and sample just until the interval is this narrow
 resume: null  # the folder of a run to continue
+warm_start: null  # the folder of a run whose networks to begin from
 
 certificate:
   paths: null  # null draws paths until the interval is narrow or the budget is spent

@@ -118,7 +118,7 @@
   tests: dated/advice/test_ruin.py living
   figures:
     chance: ["problem.survival[:, None]", "1.0"]
-- module: runs/estimation.py
+- module: policies/estimation.py
   tests: fitting/test_predictive.py formula
   figures:
     cost of estimation: ["1e4 * max(", "2e4 * max("]

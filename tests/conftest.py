@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from dualfolio.support.kernels import pin_kernels
+from dualfolio.cli.kernels import pin_kernels
 
 pin_kernels()  # As the command line would, so that no test's figures depend on whether one has run it.
 torch.set_num_threads(1)

@@ -41,6 +41,7 @@ def solve(
     resume: Folder | None = None,
     progress: bool = False,
     report: bool = True,
+    warm_start: Folder | None = None,
     **settings: Any,
 ) -> Solution:
     """Find the best policy and certify it. The default utility is `Power(0.5)`, and the default constraint none.
@@ -48,7 +49,7 @@ def solve(
     Trading is continuous unless `trading` is a `Dated`, which `income` and `spending` need.
     `settings` are the command line's other keys: steps, iterations, seed, tolerance_bp, certificate and trainer.
     Nothing is printed, and nothing is written unless there is a `folder`, or a run to `resume` in its own.
-    `report` says whether that folder gets report.html.
+    `report` says whether that folder gets report.html. Training begins from the networks of any `warm_start`.
     Raises InputError for bad input, and RunFailed if there is no answer that can be trusted.
     """
     utility, constraint = Power() if utility is None else utility, Unconstrained() if constraint is None else constraint
@@ -56,7 +57,8 @@ def solve(
     problem = pose(**parts, trading=trading, income=income, spending=spending)
     chosen = Settings.read({"method": method, "recipe": recipe, **settings})
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
-    return runner.run(problem, chosen, target, source, progress, report)
+    warm = storage.locate(warm_start) if warm_start else None
+    return runner.run(problem, chosen, target, source, progress, report, warm_start=warm)
 
 
 @as_python_would()
@@ -75,6 +77,7 @@ def backtest(
     resume: Folder | None = None,
     progress: bool = False,
     report: bool = True,
+    warm_start: Folder | None = None,
     **settings: Any,
 ) -> "Backtest":
     """Solve, and then walk forward through the data that `market` was fitted to, refitting as it goes.
@@ -89,7 +92,8 @@ def backtest(
     problem = pose(trading=trading or Dated(), **flows, **parts, horizon=horizon, x0=x0)
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
     calendar = Calendar(problem, start, refit_years, window_years)
-    return run_backtest(calendar, Settings.read(settings), target, source, progress, report)
+    warm = storage.locate(warm_start) if warm_start else None
+    return run_backtest(calendar, Settings.read(settings), target, source, progress, report, warm)
 
 
 def load(

@@ -153,7 +153,7 @@ def test_control_variates_stay_tame_on_paths_that_end_far_out():
     policy = Myopic(posed)
     sampler = ContinuousSampler(posed, policy, scaler_of(posed, policy, 8), [8])
     with torch.no_grad():
-        fit_on_pilot(sampler, Noise(0, Stream.PILOT), 1024)
+        fit_on_pilot(sampler, sampler.simulate(noise := Noise(0, Stream.PILOT), 1024), noise)
         lower = sampler.samples(sampler.simulate(Noise(0, Stream.CERTIFICATE), 100_000)).bounds["lower"]
     assert (lower - lower.mean()).abs().max() < 25 * lower.std()
 

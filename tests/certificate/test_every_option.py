@@ -4,8 +4,7 @@ import pytest
 import torch
 from options import DATED_FEATURES, GROUPS, every_setting, problem_for, random_policy
 
-from dualfolio.certificate.bounds import fit_on_pilot
-from dualfolio.certificate.estimates import BoundEstimates
+from dualfolio.certificate.estimates import BoundEstimates, fit_on_pilot
 from dualfolio.certificate.sampler import paired
 from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.dated.problem import DatedProblem
@@ -55,7 +54,7 @@ def test_variates_have_mean_zero_and_the_lower_bound_is_the_policys_value(settin
     problem = problem_for(*setting)
     policy = random_policy(problem, seed=len(str(setting)))
     sampler = engine_of(problem).sampler(problem, policy, scaler_of(problem, policy, STEPS), [STEPS])
-    fit_on_pilot(sampler, Noise(0, Stream.PILOT), PATHS)
+    fit_on_pilot(sampler, sampler.simulate(noise := Noise(0, Stream.PILOT), PATHS), noise)
     paths, estimates = sampler.simulate(Noise(0, Stream.CERTIFICATE), PATHS), BoundEstimates(sampler)
     estimates.add(paths)
     estimates.check_known_means()

@@ -33,4 +33,4 @@ def test_divergence_ends_with_status_3_and_no_interval(command):
     words = "method=bsde_primal recipe=paper recipe.optimiser=sgd recipe.learning_rate=1000000"
     status, _, errors = command(words, QUICK_WORDS, "hydra.run.dir=run")
     assert (status, "diverged" in errors, "try" in errors) == (3, True, True)
-    assert result_in("run") == {"format": 3, "status": "failed", "reason": errors.removeprefix("Failed: ").strip()}
+    assert result_in("run") == {"format": 4, "status": "failed", "reason": errors.removeprefix("Failed: ").strip()}

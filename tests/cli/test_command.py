@@ -21,7 +21,7 @@ def test_a_real_process_prints_the_answer_and_writes_its_files(tmp_path, monkeyp
     assert "gap" in done.stderr
     assert all(line.startswith(("Training", "Certifying")) for line in done.stderr.splitlines() if line.strip())
     result = result_in(tmp_path)
-    assert (result["format"], result["status"], result["assets"]) == (3, "ok", ["stock"])
+    assert (result["format"], result["status"], result["assets"]) == (4, "ok", ["stock"])
     assert result["interval"][0] <= result["lower"]["mean"] <= result["upper"]["mean"] <= result["interval"][1]
     assert result["certainty_equivalent"] == pytest.approx((result["value"] / 2) ** 2)
     events = EventAccumulator(str(tmp_path)).Reload()

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_certified, tensor
+from helpers import assert_certified, problem, tensor
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import dualfolio as df
+from dualfolio.policies.scaling import StateScaler
 
 NAMES = ["AAPL", "GOOG", "XOM", "ON", "0700"]
 LONG_SHORT = {
@@ -126,3 +127,23 @@ def test_a_fully_invested_fund_with_costs():
     solution = df.solve(market, df.Crra(4), fund, trading=df.Dated(12, 0.002, 0.1), certificate={"paths": 512})
     assert solution.gap_bp < 1.5
     assert solution.weights().sum() == pytest.approx(1)
+
+
+def test_a_fully_invested_mandate_needs_no_more_sweeps_than_a_budget():
+    limits = {"lower": -0.05, "upper": 0.1, "gross_max": 1.6, "net_max": 1}
+    budget, invested = (
+        StateScaler(problem(df.Factors(), constraint=df.Mandate(**limits, net_min=least)), 1).myopic
+        for least in (None, 1)
+    )
+    assert (invested.approach, invested.sweeps <= 1.1 * budget.sweeps) == ("stepwise", True)
+
+
+@pytest.mark.parametrize("constraint", [df.Simplex(), df.Mandate(**LONG_SHORT), df.Mandate(0, 0.5, 0.4, 0.8)])
+def test_cheap_steps_lead_to_the_projection(constraint):
+    limits = constraint.for_assets(NAMES)
+    points = 0.4 * torch.randn(5, 200, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    approach = limits.approach("stepwise")
+    multipliers = approach.first_multipliers(points)
+    for _ in range(2000):
+        weights, multipliers = approach.step(points, multipliers)
+    np.testing.assert_allclose(weights.T, limits.project(points.T), atol=1e-6)

@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import certified, dated, tensor
 from options import random_policy
+from scipy.stats import qmc
 
 import dualfolio as df
 from dualfolio.dated.dual import admissible_dual
@@ -31,6 +32,7 @@ def random_problem(seed):
         df.Factors(3, 2),
         df.RandomVolatility(2),
         df.PathDependent(dates=3),
+        df.Factors(5, 3),
     )
     market = markets[seed % len(markets)]
     limits = df.Simplex(), df.Box(0.05, 0.9 / market.assets), df.Mandate(0, 1, 0.3, 0.8)
@@ -90,6 +92,38 @@ def test_q_prices_the_stock_exactly(seed):
     priced = float((chances * stock / cash * (1 + 0.02 * later)).sum())
     assert priced == pytest.approx(float(1 + (1 + discount) * 0.02 * markup - multiplier), abs=1e-6)
     assert discount >= max(0, -multiplier) - 1e-15
+
+
+@pytest.mark.parametrize(
+    "market",
+    [df.Factors(3, 2, drift_spread=0.1), df.Factors(5, 3, drift_spread=0.1), df.Heston(4), df.RandomVolatility(8)],
+    ids=["rings", "rings and curvature", "changing volatility", "no factors"],
+)
+@torch.no_grad()
+def test_q_prices_many_stocks_exactly(market):
+    """By quasi-random draws from Q, to 0.3% of the cost. The rings and Q's curvature are both in force."""
+    posed = dated(market, df.Crra(3), horizon=1.5, per_year=2, cost=0.02, holdings=0.1)
+    policy, now = random_policy(posed, 1, 0.2), first_date(posed, 1)
+    prices = policy.first_dual(now, orders := policy(now))
+    prices = posed.features[0].admissible_prices(prices)
+    raw = policy.dual(now, orders._replace(weights=now.holdings), prices)
+    raw.own["costs"] = raw.own["costs"]._replace(bend=torch.ones_like(now.holdings), centre=0.3 + 0 * now.holdings)
+    multiplier, discount, law, next_markups = admissible_dual(posed, now, raw, prices)
+    next_markups["costs"] = 0.5 * next_markups["costs"]  # Away from ±1, where any function has the right mean.
+    assert law.basis.shape[1] == posed.noise
+
+    normals = torch.from_numpy(qmc.MultivariateNormalQMC(np.zeros(posed.noise), seed=0).random(2**18))
+    shocks = law.mean + normals @ (law.basis @ law.factor[0, 0]).T
+    density = -normals.square().sum(-1) / 2 - law.factor.det().log() + shocks.square().sum(-1) / 2
+    np.testing.assert_allclose(law.log_density_ratio(shocks)[..., 0], density, atol=1e-9)
+
+    period = Period(now, None, None, shocks, None, None)
+    later = posed.features[0].next_prices(period, raw, law, next_markups["costs"])["costs"]
+    cash, stocks = gross_returns(posed, now, shocks)
+    mean_markup = (stocks * later).sum(1) / stocks.sum(1)
+    np.testing.assert_allclose(mean_markup, next_markups["costs"][0] / 0.02, atol=3e-3)
+    priced = (stocks / cash).mean(1) * (1 + 2 * next_markups["costs"][0])
+    np.testing.assert_allclose(priced, (1 + (1 + discount) * 0.02 * prices.own["costs"] - multiplier)[0], atol=2e-5)
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ def test_the_exact_value_resolves_a_cautious_investors_narrow_band():
         df.Simplex(),
         horizon=2,
         trading=df.Dated(4, 0.005, 0.173),
-        iterations=24,
+        iterations=12,
         certificate={"paths": 8192},
     )
     assert_certified(solution, 0.03)

@@ -39,7 +39,7 @@ def solve(name, **changes):
 def test_learns_the_exact_value_and_reports_it(tmp_path, name, width_bp):
     start = solve(name, iterations=1, recipe={"learning_rate": 1e-30}, certificate={"paths": 512})
     assert start.certificate["duality_gap_bp"] > 2 * width_bp
-    solution = solve(name, iterations=24, folder=tmp_path)
+    solution = solve(name, folder=tmp_path)
     assert_certified(solution, width_bp)
     assert sum(solution.gap_parts_bp.values()) == pytest.approx(solution.certificate["duality_gap_bp"])
     assert solution.unit == ("lifetime spending" if name == "saver" else "return a year")
@@ -94,7 +94,8 @@ def test_inside_the_no_trade_region_a_trade_is_exactly_zero(constraint):
 
 
 def test_scaling_all_money_scales_spending_and_changes_no_weight():
-    small, large = (solve("saver", x0=1.7 * k, income=df.Salary(k, **PAY), **BRIEF) for k in (1, 1e4))
+    steady = {"recipe": {"optimiser": "adagrad"}, **BRIEF}  # Adam's eigenvectors amplify rounding.
+    small, large = (solve("saver", x0=1.7 * k, income=df.Salary(k, **PAY), **steady) for k in (1, 1e4))
     assert large.spending == pytest.approx(1e4 * small.spending, rel=1e-5)
     assert large.certainty_equivalent == pytest.approx(1e4 * small.certainty_equivalent, rel=1e-5)
     wealth = np.array([0.5, 5, 50])

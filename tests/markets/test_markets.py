@@ -6,6 +6,7 @@ import torch
 from helpers import binding_market, tensor
 
 import dualfolio as df
+from dualfolio.support.loops import Columns
 from dualfolio.support.noise import Noise, Stream
 
 PATHS = 20_000
@@ -87,4 +88,7 @@ def test_volatility_operations_agree():
         vector = tensor([0.3, -1.0])
         assert torch.allclose(sigma.solve(sigma.times(vector)), vector)
         assert torch.allclose(sigma.replicate(sigma.exposure(vector)), vector)
-        assert torch.allclose(sigma.damp(sigma.times(sigma.exposure(vector)) + 0.1 * vector, tensor(0.1)), vector)
+        for ridge in (tensor([0.1]), tensor([[[0.1], [0.3]]])):
+            ridged = sigma.times(sigma.exposure(vector)) + ridge * vector
+            columns = Columns(ridged)
+            assert torch.allclose(columns.restore(sigma.damping(ridge, columns)(columns(ridged))), ridge * vector)

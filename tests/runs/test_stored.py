@@ -6,9 +6,10 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, result_in
+from helpers import ROOT, certified, result_in
 
 import dualfolio as df
+from dualfolio.problems.settings import Sampling
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 
@@ -91,3 +92,28 @@ def test_a_run_stored_in_format_3_loads():
     solution, stored = df.load(folder), result_in(folder)
     assert solution.weights() == pytest.approx(stored["weights"], abs=1e-5)
     assert solution.spend() == pytest.approx(stored["spending"], rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["costs", "invested", "invested-with-costs"])
+def test_a_policy_of_format_3_keeps_its_own_sweeps(name):
+    folder = STORED.with_name("format-3")
+    stored = json.loads((folder / "weights.json").read_text())
+    np.testing.assert_allclose(df.load(folder / name).weights(0.3, 1.2, stored["state"]), stored[name], atol=1e-6)
+
+
+def test_a_dual_of_format_3_is_as_close_as_it_was():
+    solution = df.load(STORED.with_name("format-3") / "costs")
+    again = certified(solution.problem, solution.policy, 4, sampling=Sampling(paths=4096))
+    assert again.details["duality_gap_bp"] == pytest.approx(solution.certificate["duality_gap_bp"], rel=0.3)
+
+
+def test_a_run_on_dates_that_was_interrupted_in_format_3_resumes(command, tmp_path):
+    shutil.copytree(STORED.with_name("format-3") / "interrupted", tmp_path / "run")
+    assert command("resume=run report=false")[0] == 0
+    result = result_in("run")
+    assert (result["training"]["iterations"] > 6, result["certificate"]["width_bp"] < 0.5) == (True, True)
+
+
+def test_a_run_stored_in_format_4_loads():
+    folder = STORED.with_name("format-4") / "costs"
+    assert df.load(folder).weights() == pytest.approx(result_in(folder)["weights"], abs=1e-5)

@@ -96,8 +96,10 @@ class Calendar:
             raise InputError(
                 f"backtest.start={self.start} leaves too few trading dates: the data ends on {day(dates[-1])}"
             )
-        for row in np.flatnonzero(np.isnan(self.panel.logs + self.cash[:, None])[first:].any(1)):
-            raise InputError(f"A back-test needs every period's returns, and has none for {day(dates[first + row])}")
+        if len(holes := np.flatnonzero(np.isnan(self.panel.logs + self.cash[:, None])[first:].any(1))):
+            raise InputError(
+                f"A back-test needs every period's returns, and has none for {day(dates[first + holes[0]])}"
+            )
         for index in range(0, self.trading_dates, self.dates_per_fit):
             self.problem_at(index, self.problem.x0, 0)
 

@@ -36,11 +36,17 @@ def run_backtest(
     resume: Path | None,
     progress: bool | None,
     report: bool,
+    warm_start: Path | None = None,
 ) -> Backtest:
-    """Solve the problem itself, then walk forward. With a `folder`, each fit's end is saved, and can be resumed."""
+    """Solve the problem itself, then walk forward. With a `folder`, each fit's end is saved, and can be resumed.
+
+    `warm_start` is for the problem itself. The walk starts cold, since those networks may have seen later data.
+    """
     problem, walk = calendar.problem, stored.read_walk(calendar, resume)
     write_plan, save = partial(stored.write_plan, calendar, folder), partial(stored.write_walk, walk, folder)
-    solution = runner.run(problem, settings, folder, resume, progress, report=False, on_start=write_plan)
+    solution = runner.run(
+        problem, settings, folder, resume, progress, report=False, on_start=write_plan, warm_start=warm_start
+    )
     is_finished = "backtest" in solution.result and bool(walk.promised)
     with solver_environment(settings.trainer.threads, problem):
         if not is_finished:
@@ -54,5 +60,6 @@ def run_backtest(
             storage.write_atomically(folder / storage.BACKTEST, csv_text([header, *rows]).encode())
             storage.write_json(folder / storage.RESULT, solution.result)
             if report:
-                outputs.report(solution, folder, storage.read(folder / storage.CHECKPOINT)["history"])
+                with outputs.report_under_way(solution, storage.read(folder / storage.CHECKPOINT)["history"]) as write:
+                    write(folder, None)
     return Backtest(solution, pd.DataFrame(rows, columns=header), solution.result["backtest"])

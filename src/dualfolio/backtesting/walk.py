@@ -14,13 +14,10 @@ from dualfolio.backtesting.ledger import Ledger
 from dualfolio.certificate import estimate_value_and_gap
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.sampler import DatedSampler
-from dualfolio.methods.base import Method
 from dualfolio.problems.settings import Settings
 from dualfolio.runs.engines import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 
-WARM_SHARE = 1 / 6
-"""Of the usual iterations, for a solve that starts from the last."""
 INPUT_SCALES = ("policy.scaler.centre", "policy.scaler.feature_spread")
 
 
@@ -40,16 +37,9 @@ def solve_from(problem: DatedProblem, settings: Settings, networks: dict[str, Te
     one_device = dataclasses.replace(settings.trainer, devices=1)
     method = build_method(problem, dataclasses.replace(settings, tolerance_bp=None, trainer=one_device))
     if networks:
-        method.load_state_dict(networks, strict=False)
-        iterations = math.ceil(WARM_SHARE * method.schedule.iterations)
-        method.schedule = dataclasses.replace(method.schedule, iterations=iterations)
-    train(TrainingMonitor(method, None))
+        method.start_from(networks)
+    train(TrainingMonitor(method, problem))
     return method
-
-
-def networks_of(method: Method) -> dict[str, Tensor]:
-    learned = {*dict(method.named_parameters()), *INPUT_SCALES}
-    return {name: tensor for name, tensor in method.state_dict().items() if name in learned}
 
 
 def fit_and_trade(walk: Walk, calendar: Calendar, settings: Settings) -> None:
@@ -62,7 +52,7 @@ def fit_and_trade(walk: Walk, calendar: Calendar, settings: Settings) -> None:
     for dates_since_fit in range(min(calendar.dates_per_fit, calendar.trading_dates - first)):
         ledger.trade(calendar, method.policy, dates_since_fit % problem.steps)
     walk.promised.append([math.log(problem.certainty_equivalent(value) / problem.x0) / problem.horizon, gap_bp])
-    walk.networks = networks_of(method)
+    walk.networks = method.networks() | {name: method.get_buffer(name) for name in INPUT_SCALES}
 
 
 def walk_on(

@@ -1,26 +1,32 @@
 """Certify a policy: choose grids and paths until the interval is narrow enough or the budget is spent."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 
-from dualfolio.certificate.estimates import BoundEstimates
-from dualfolio.certificate.sampler import NESTED, Sampler
+from dualfolio.certificate.budget import Budget, draw_batches
+from dualfolio.certificate.estimates import BoundEstimates, fit_on_pilot
+from dualfolio.certificate.gap import GapSample, WithSeparateGap, sample_gap
+from dualfolio.certificate.sampler import NESTED, Sampler, Samples
 from dualfolio.errors import RunFailed
-from dualfolio.policies.scaling import scaler_of
+from dualfolio.policies.scaling import StateScaler, scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Sampling
+from dualfolio.support.cores import aside
 from dualfolio.support.noise import Noise, Stream
 
-DEFAULT_WIDTH_BP = 0.16
-CONTENT_WIDTH_BP = 0.4
-"""With no tolerance named, a width under this is worth only a fifth of the budget."""
-BUDGET = 2.5e7
-"""Steps of single paths, in a market with few assets."""
+FEWEST_PATHS_SHARE = 1 / 12
+"""Of the budget, for a sampler's `fewest_paths`."""
+LEAST_NOISE_SHARE = 0.2
+"""Of the width. With less sampling error than this, more paths would not help."""
+FINER_BATCHES = 6
+"""The budget that finer grids need, in batches on the present ones."""
 
 
 @dataclass(frozen=True)
@@ -39,17 +45,18 @@ class Certificate:
 
 
 def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
-    problem, (low, high), has_dual = estimates.problem, estimates.interval, estimates.sampler.has_dual
+    problem, (low, high), has_dual = estimates.problem, estimates.interval, estimates.has_dual
     lower, upper = estimates.mean("lower"), estimates.mean("upper")
     details = {
         "paths": estimates.paths,
+        "gap_paths": estimates.tails["upper"].running.count if has_dual else None,
         "steps": estimates.sampler.steps,
         "stopped": stopped,
         "width_bp": problem.basis_points(low, high),
         "duality_gap_bp": estimates.in_bp(estimates.mean("gap")) if has_dual else None,
         "sampling_bp": estimates.in_bp(estimates.sampling_error("lower") + estimates.sampling_error("upper")),
         "time_step_bp": estimates.in_bp(estimates.step_error("lower") + estimates.step_error("upper")),
-        "effective_paths": min(tail.effective_paths for tail in estimates.tails.values()),
+        "effective_paths": min(tail.effective_paths for tail in estimates.own_tails),
         "tail_index": max(tail.index for tail in estimates.tails.values()),
     }
     parts = {cause: estimates.in_bp(max(part.mean, 0.0)) for cause, part in estimates.gap_parts.items()}
@@ -57,8 +64,8 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
     return Certificate(
         value=(lower + upper) / 2,
         interval=(low, high if has_dual else None),
-        lower={"mean": lower, "stderr": estimates.means["lower"].stderr},
-        upper={"mean": upper, "stderr": estimates.means["upper"].stderr} if has_dual else None,
+        lower={"mean": lower, "stderr": estimates.stderr("lower")},
+        upper={"mean": upper, "stderr": estimates.stderr("upper")} if has_dual else None,
         gap_bp=gap_bp if has_dual else None,
         gap_parts_bp=parts if has_dual else None,
         policy_interval=(low, lower + estimates.margin("lower")),
@@ -66,21 +73,13 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
     )
 
 
-def fit_on_pilot(sampler: Sampler, noise: Noise, paths: int) -> BoundEstimates:
-    """Fit the sampler to pilot paths, and return what those same paths show. That is a guide, not a bound."""
-    terminal, estimates = sampler.simulate(noise, paths), BoundEstimates(sampler)
-    sampler.fit(terminal, noise)
-    estimates.add(terminal)
-    estimates.check_finite()
-    return estimates
-
-
 @torch.no_grad()
 def quick_estimates(
     sampler_type: type[Sampler], problem: Problem, policy: Any, steps: list[int], seed: int, paths: int
 ) -> BoundEstimates:
     """From a few paths on the grids `steps`, with no control variates."""
-    return fit_on_pilot(sampler_type(problem, policy, None, steps), Noise(seed, Stream.MONITOR), paths)
+    sampler, noise = sampler_type(problem, policy, None, steps), Noise(seed, Stream.MONITOR)
+    return fit_on_pilot(sampler, sampler.simulate(noise, paths), noise)
 
 
 def estimate_value_and_gap(
@@ -105,6 +104,87 @@ def extra_gap(rule: BoundEstimates, policy: BoundEstimates) -> tuple[float, floa
     return loss, policy.in_bp(rule.margin("gap") + policy.margin("gap"))
 
 
+@dataclass
+class Certification:
+    sampler_type: type[Sampler]
+    problem: Problem
+    policy: Any
+    scaler: StateScaler
+    budget: Budget
+    seed: int
+    tolerance_bp: float | None
+    sampling: Sampling
+    on_progress: Callable[[int, float], None]
+
+    @property
+    def target_bp(self) -> float:
+        return self.tolerance_bp or self.problem.wanted_width_bp
+
+    def wants_finer_grids(self, estimates: BoundEstimates) -> bool:
+        error = max(estimates.step_error(bound, sigmas=2) for bound in ("lower", "upper"))
+        matters = estimates.in_bp(error) > max(self.target_bp / 3, estimates.in_bp(estimates.mean("gap")) / 4)
+        return matters and not self.sampling.steps and FINER_BATCHES * self.budget.batch < self.budget.paths_left
+
+    def reason_to_stop(self, estimates: BoundEstimates, width_bp: float) -> str | None:
+        share_spent = self.budget.share_spent
+        if self.sampling.paths:
+            return "paths" if estimates.paths >= self.sampling.paths else None
+        if estimates.paths < estimates.sampler.fewest_paths and share_spent < FEWEST_PATHS_SHARE:
+            return None
+        if width_bp <= (self.tolerance_bp or max(self.target_bp, estimates.sampler.content_width_bp(share_spent))):
+            return "width"
+        noise_bp = estimates.in_bp(estimates.sampling_error("lower") + estimates.sampling_error("upper"))
+        if noise_bp < LEAST_NOISE_SHARE * width_bp and width_bp - noise_bp > self.target_bp:
+            return "gap" if estimates.mean("gap") > 2 * estimates.step_error("lower") else "time step"
+        return "budget" if share_spent >= 1 else None
+
+    @contextlib.contextmanager
+    def separate_gap(self, sampler: Sampler) -> Iterator[Callable[[], GapSample | None]]:
+        """Take the dual from a `sampler` that is faster without it, and start to sample the gap on its own."""
+        if not (sampler.separates_gap and sampler.has_dual):
+            yield lambda: None
+            return
+        sampler.has_dual, with_dual = False, self.sampler_type(self.problem, self.policy, None, sampler.steps)
+        most_paths = self.sampling.paths or self.budget.paths_left
+        with aside(partial(sample_gap, with_dual, self.seed, self.budget.batch, most_paths, self.target_bp)) as gap:
+            yield gap
+
+    def attempt(self, number: int) -> Certificate | None:
+        """On the budget's present grids. None if they must be finer."""
+        budget, sampler = self.budget, self.sampler_type(self.problem, self.policy, self.scaler, self.budget.steps)
+        batches = draw_batches(sampler, budget, self.seed, number)
+        with self.separate_gap(sampler) as sampled_gap, contextlib.closing(batches):
+            pilot_paths, noise = (
+                sampler.pilot_paths(budget.batch, self.sampling),
+                Noise(self.seed, Stream.PILOT, number),
+            )
+            pilot, untilted = sampler.pilot_and_untilted(noise, pilot_paths, Noise(self.seed, Stream.UNTILTED))
+            budget.spend(pilot_paths)
+            if self.wants_finer_grids(fit_on_pilot(sampler, pilot, noise)):
+                return None
+            first, gap = next(batches), sampled_gap()
+            estimates = WithSeparateGap(sampler, gap) if gap else BoundEstimates(sampler)
+            if not (stopped := self.add_batches(estimates, itertools.chain([first], batches))):
+                return None
+        estimates.check_untilted_paths(gap.untilted if gap else untilted())
+        estimates.check()
+        return summarise(estimates, stopped)
+
+    def add_batches(self, estimates: BoundEstimates, batches: Iterable[Samples]) -> str | None:
+        """Until there is a reason to stop. None if the grids must be finer."""
+        for samples in batches:
+            estimates.add_samples(samples)
+            estimates.check_finite()
+            self.budget.spend(len(samples.weights["lower"]))
+            width_bp = self.problem.basis_points(*estimates.interval)
+            self.on_progress(estimates.paths, width_bp)
+            if self.wants_finer_grids(estimates):
+                break
+            if stopped := self.reason_to_stop(estimates, width_bp):
+                return stopped
+        return None
+
+
 @torch.no_grad()
 def certify(
     sampler_type: type[Sampler],
@@ -117,48 +197,12 @@ def certify(
     on_progress: Callable[[int, float], None] = lambda paths, width_bp: None,
 ) -> Certificate:
     """Bound the optimal value with any policy, on grids finer than `steps`. Raises RunFailed if a check fails."""
-    scaler, target, spent = scaler_of(problem, policy, steps), tolerance_bp or DEFAULT_WIDTH_BP, 0.0
-    cost, coarsest, multiples = sampler_type.grids(problem, policy, scaler, steps, sampling)
-    budget = BUDGET * sampling.effort * (8 if tolerance_bp else 1) / cost
-    batch = 2 * max(256, min(2048, 2**17 // problem.noise, int(2**15 / cost)))
-
-    def wants_finer_grids(estimates: BoundEstimates) -> bool:
-        error = max(estimates.step_error(bound, sigmas=2) for bound in ("lower", "upper"))
-        matters = estimates.in_bp(error) > max(target / 3, estimates.in_bp(estimates.mean("gap")) / 4)
-        return matters and not sampling.steps and spent + 6 * batch * coarsest * sum(multiples) < budget
-
-    def reason_to_stop(estimates: BoundEstimates, width_bp: float) -> str | None:
-        if sampling.paths:
-            return "paths" if estimates.paths >= sampling.paths else None
-        if estimates.paths < estimates.sampler.fewest_paths and spent < budget / 12:
-            return None
-        if width_bp <= (CONTENT_WIDTH_BP if tolerance_bp is None and spent >= budget / 5 else target):
-            return "width"
-        noise_bp = estimates.in_bp(estimates.sampling_error("lower") + estimates.sampling_error("upper"))
-        if noise_bp < 0.2 * width_bp and width_bp - noise_bp > target:
-            return "gap" if estimates.mean("gap") > 2 * estimates.step_error("lower") else "time step"
-        return "budget" if spent >= budget else None
-
-    for attempt in itertools.count():
-        sampler = sampler_type(problem, policy, scaler, [coarsest * multiple for multiple in multiples])
-        pilot_paths = sampler.pilot_paths(batch, sampling)
-        guide, estimates = (
-            fit_on_pilot(sampler, Noise(seed, Stream.PILOT, attempt), pilot_paths),
-            BoundEstimates(sampler),
-        )
-        spent += pilot_paths * coarsest * sum(multiples)
-        while not wants_finer_grids(guide):
-            affordable = max((budget - spent) / (coarsest * sum(multiples)), 512 if estimates.paths else batch)
-            paths = min(batch, 2 * math.ceil((sampling.paths - estimates.paths if sampling.paths else affordable) / 2))
-            estimates.add(sampler.simulate(Noise(seed, Stream.CERTIFICATE, attempt, estimates.paths), paths))
-            estimates.check_finite()
-            spent += paths * coarsest * sum(multiples)
-            low, high = estimates.interval
-            guide, width_bp = estimates, problem.basis_points(low, high)
-            on_progress(estimates.paths, width_bp)
-            if not wants_finer_grids(estimates) and (stopped := reason_to_stop(estimates, width_bp)):
-                estimates.check_untilted_paths(Noise(seed, Stream.UNTILTED))
-                estimates.check()
-                return summarise(estimates, stopped)
-        coarsest *= 2
-    raise AssertionError("unreachable")
+    scaler = scaler_of(problem, policy, steps)
+    budget = Budget(sampler_type.grids(problem, policy, scaler, steps, sampling), sampling, tolerance_bp)
+    certification = Certification(
+        sampler_type, problem, policy, scaler, budget, seed, tolerance_bp, sampling, on_progress
+    )
+    attempts = 0
+    while not (certificate := certification.attempt(attempts)):
+        attempts, budget.steps = attempts + 1, [2 * count for count in budget.steps]
+    return certificate

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dualfolio.certificate.sampler import RunningMean, Sampler
+from dualfolio.certificate.sampler import RunningMean, Sampler, Samples, Untilted
 from dualfolio.errors import RunFailed
 from dualfolio.support.noise import Noise
 
 CONFIDENCE_Z = 2.576
 """Each end of the interval fails with probability 0.5%."""
 MIN_EFFECTIVE_PATHS = 50
-UNTILTED_PATHS, OUTWEIGHS = 256, 3
+OUTWEIGHS = 3
 """An untilted path counts as missed if it would weigh so many times as much as the heaviest tilted one."""
 KNOWN_MEAN_Z = 6
 """The standard errors by which a sample may miss a mean that is known. Chance alone does that once in 10⁹ runs."""
@@ -74,10 +74,12 @@ class BoundEstimates:
         self.unit_means: dict[str, RunningMean] = defaultdict(RunningMean)
         self.correction = RunningMean()
         self.tails: dict[str, TailStatistics] = defaultdict(TailStatistics)
-        self.missed_by_tilt = 0.0
+        self.has_dual, self.missed_by_tilt = sampler.has_dual, 0.0
 
     def add(self, paths: Any) -> None:
-        samples = self.sampler.samples(paths)
+        self.add_samples(self.sampler.samples(paths))
+
+    def add_samples(self, samples: Samples) -> None:
         self.paths += len(samples.weights["lower"])
         self.correction.add(samples.correction)
         finer, coarser = ({bound: pair[i] for bound, pair in samples.step_changes.items()} for i in (0, 1))
@@ -93,20 +95,31 @@ class BoundEstimates:
         for bound, weights in samples.weights.items():
             self.tails[bound].add(weights)
 
-    def check_untilted_paths(self, noise: Noise) -> None:
+    def check_untilted_paths(self, untilted: Untilted) -> None:
         """Find what the bounds owe to paths that the tilt never draws, such as the ruin of a doubling strategy.
 
         No statistic of the tilted sample can show those. Untilted paths that would outweigh all of it can.
         """
         missed = {}
-        for bound, (log_weights, sizes) in self.sampler.untilted_paths(noise, UNTILTED_PATHS).items():
+        for bound, (log_weights, sizes) in untilted.items():
             limit = math.log(OUTWEIGHS * float(self.tails[bound].largest[0]))
             missed[bound] = float(torch.where(log_weights <= limit, 0.0, sizes).mean())
         self.missed_by_tilt = missed["lower"] + missed.get("upper", missed["lower"])
 
+    @property
+    def own_tails(self) -> list[TailStatistics]:
+        """Those of these paths."""
+        return list(self.tails.values())
+
+    def running(self, bound: str) -> RunningMean:
+        return self.means[bound]
+
+    def stderr(self, bound: str) -> float:
+        return self.running(bound).stderr
+
     def mean(self, bound: str) -> float:
         """Extrapolation can push a vanishing gap below zero."""
-        gap = max(self.means["gap"].mean, 0.0)
+        gap = max(self.running("gap").mean, 0.0)
         return gap if bound == "gap" else self.sampler.zero + self.means["lower"].mean + gap * (bound == "upper")
 
     def step_error(self, bound: str, sigmas: float = 0.0) -> float:
@@ -121,11 +134,13 @@ class BoundEstimates:
         return max(2 * (abs(fine.mean) - sigmas * fine.stderr), (abs(coarse.mean) - sigmas * coarse.stderr) / 2)
 
     def sampling_error(self, bound: str) -> float:
-        running = self.means[bound]
-        furthest = max(running.furthest, self.sampler.least_outlier * (bound != "gap"))
-        outliers = self.sampler.unseen_outliers * furthest / running.count
         of_step_error = self.finer_changes[bound].stderr if bound in self.finer_changes else 0.0
-        return CONFIDENCE_Z * running.stderr + outliers + of_step_error
+        return CONFIDENCE_Z * self.stderr(bound) + self.outlier_allowance(bound) + of_step_error
+
+    def outlier_allowance(self, bound: str) -> float:
+        running = self.running(bound)
+        furthest = max(running.furthest, self.sampler.least_outlier * (bound != "gap"))
+        return self.sampler.unseen_outliers * furthest / running.count
 
     def margin(self, bound: str) -> float:
         rounding = 16 * sys.float_info.epsilon * abs(self.mean("lower")) + 1e-11 * self.tails["lower"].running.mean
@@ -151,7 +166,7 @@ class BoundEstimates:
         for bound, tail in self.tails.items():
             if not tail.can_be_averaged:
                 raise RunFailed(
-                    f"A few paths carry the {bound} bound: {self.paths} count as {tail.effective_paths:.0f}, "
+                    f"A few paths carry the {bound} bound: {tail.running.count} count as {tail.effective_paths:.0f}, "
                     f"and their tail index is {tail.index:.2f}. {ADVICE}"
                 )
         if not self.missed_by_tilt < 0.2 * self.tails["lower"].running.mean:
@@ -172,3 +187,12 @@ class BoundEstimates:
                 f"{self.in_bp(correction.stderr):.2g} bp, and should move it by nothing. Try more certificate.paths. "
                 "If this remains, it is a fault in dualfolio."
             )
+
+
+def fit_on_pilot(sampler: Sampler, pilot: Any, noise: Noise) -> BoundEstimates:
+    """Fit the sampler to pilot paths, and return what those same paths show. That is a guide, not a bound."""
+    estimates = BoundEstimates(sampler)
+    sampler.fit(pilot, noise)
+    estimates.add(pilot)
+    estimates.check_finite()
+    return estimates

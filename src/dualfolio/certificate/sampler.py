@@ -1,8 +1,7 @@
 """What the certificate needs of an engine's sampler, and the tools that both engines' samplers use."""
 
 import math
-from collections.abc import Mapping
-from types import MappingProxyType
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -16,6 +15,9 @@ from dualfolio.utilities import Utility
 
 LIGHT_TAILS = 0.7
 """The likelihood ratio serves as a control variate, and is checked, while its logarithm varies less than this."""
+UNTILTED_PATHS = 256
+Untilted = dict[str, tuple[Tensor, Tensor]]
+"""For each bound: the log weight that each untilted path would have if tilted, and the most that it adds."""
 NESTED = [1, 2, 4, 8]
 """The grids that an extrapolation needs, as multiples of the coarsest."""
 
@@ -25,6 +27,8 @@ class Grids(NamedTuple):
     """Of one step of one path, where a continuous step in a market of one asset takes 1."""
     coarsest: int
     multiples: list[int]
+    batch: int
+    """The paths to draw at a time."""
 
 
 class Samples(NamedTuple):
@@ -40,7 +44,7 @@ class Samples(NamedTuple):
     """Quantities whose mean is known to be 1, by what a message calls them."""
     weights: dict[str, Tensor]
     """How much each path counts in the "lower" and the "upper" bound. They are positive, and not paired: (paths,)."""
-    step_changes: Mapping[str, tuple[Tensor, Tensor]] = MappingProxyType({})
+    step_changes: Mapping[str, tuple[Tensor, Tensor]] = {}
     """For each of `bounds`, its change between the finer extrapolations and between the coarser, if there are any."""
 
 
@@ -49,6 +53,9 @@ class Sampler(Protocol):
 
     steps: list[int]
     has_dual: bool
+    """Whether it follows the dual. The certificate may turn that off."""
+    separates_gap: bool
+    """Whether the dual is so slow that the gap should have a few paths of its own."""
     zero: float
     """The level from which `samples` measure utility."""
     fewest_paths: int
@@ -67,6 +74,9 @@ class Sampler(Protocol):
     def grids(problem: Any, policy: Any, scaler: StateScaler, steps: int, sampling: Sampling) -> Grids:
         """The first grids to try, for a policy that was trained on so many `steps`."""
 
+    def content_width_bp(self, budget_share: float) -> float:
+        """A width that isn't worth more paths once this share of the budget is spent, if no tolerance was named."""
+
     def pilot_paths(self, batch: int, sampling: Sampling) -> int:
         """Enough to `fit`, unless the user has asked for few."""
 
@@ -78,8 +88,8 @@ class Sampler(Protocol):
 
     def samples(self, paths: Any) -> Samples: ...
 
-    def untilted_paths(self, noise: Noise, count: int) -> dict[str, tuple[Tensor, Tensor]]:
-        """For each bound in `weights`: the log weight that each would have if tilted, and the most that it adds."""
+    def pilot_and_untilted(self, noise: Noise, paths: int, untilted_noise: Noise) -> tuple[Any, Callable[[], Untilted]]:
+        """What `simulate` gives, and a function to call after `fit` for UNTILTED_PATHS more."""
 
 
 def paired(values: Tensor) -> Tensor:

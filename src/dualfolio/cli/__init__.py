@@ -8,9 +8,9 @@ import hydra
 from omegaconf import DictConfig
 
 from dualfolio.cli import composition, keys, sweep
+from dualfolio.cli.imports import quick_import
+from dualfolio.cli.kernels import pin_kernels
 from dualfolio.errors import InputError, Interrupted, RunFailed
-from dualfolio.support.imports import quick_import
-from dualfolio.support.kernels import pin_kernels
 from dualfolio.support.signals import on_signal
 from dualfolio.support.text import printable
 

@@ -12,11 +12,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from dualfolio.cli import sweep
+from dualfolio.cli.imports import quick_import
 from dualfolio.cli.request import Request, read_request
 from dualfolio.errors import InputError, Interrupted, RunFailed
+from dualfolio.problems.settings import Hardware
 from dualfolio.report.summary import summary
 from dualfolio.support import storage
-from dualfolio.support.imports import quick_import
+from dualfolio.support.cores import spare_cores
 from dualfolio.support.text import printable
 
 if TYPE_CHECKING:  # Lightning is slow to import, so the checks come first.
@@ -44,11 +46,13 @@ def solve(request: Request, folder: Path) -> "Solution":
         from dualfolio.runs import runner
     how = request.settings, folder, request.resume, request.progress, request.report
     if not request.walks_forward:
-        return runner.run(request.problem, *how)
+        return runner.run(request.problem, *how, warm_start=request.warm_start)
     from dualfolio.backtesting.run import run_backtest  # Other runs needn't wait for pandas.
     from dualfolio.backtesting.stored import calendar_for
 
-    return run_backtest(calendar_for(request.problem, request.backtest, request.resume), *how).solution
+    return run_backtest(
+        calendar_for(request.problem, request.backtest, request.resume), *how, request.warm_start
+    ).solution
 
 
 def add_export_and_audit(request: Request, solution: "Solution", folder: Path) -> None:
@@ -89,8 +93,9 @@ def run_job(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, A
     facts |= experiment_facts(config, request)
     if in_sweep and request.resume is None and (folder / storage.RECORD).exists():
         request = dataclasses.replace(request, resume=folder)
-    solution = solve(request, folder)
-    add_export_and_audit(request, solution, folder)
+    with spare_cores(request.settings.trainer == Hardware()):
+        solution = solve(request, folder)
+        add_export_and_audit(request, solution, folder)
     if not in_sweep:
         print(summary(solution.result, request.problem))
         print(printable(f"Files     {shown(folder)}: {', '.join(name for name in FILES if (folder / name).exists())}"))

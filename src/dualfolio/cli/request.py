@@ -23,7 +23,7 @@ from dualfolio.validation import checks
 
 PROBLEM_KEYS = (*record.HOMES, *record.OPTIONAL, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
-OUTPUT_KEYS = ("resume", "progress", "report", "export", "audit", "table", "backtest")
+OUTPUT_KEYS = ("resume", "warm_start", "progress", "report", "export", "audit", "table", "backtest")
 KEYS = (*PROBLEM_KEYS, *SETTING_KEYS, *OUTPUT_KEYS)
 BACKTEST_KEYS = ("start", "refit_years", "window_years")
 
@@ -54,6 +54,7 @@ class Request:
     problem: Problem
     settings: Settings
     resume: Path | None
+    warm_start: Path | None
     progress: bool | None
     report: bool
     export: bool
@@ -99,6 +100,10 @@ def read_parts(values: dict[str, Any], given: set[str]) -> dict[str, Any]:
     return {key: instantiate(key, values[key]) for key in PROBLEM_KEYS if key in given}
 
 
+def read_folder(value: Any) -> Path | None:
+    return storage.locate(str(value)) if value else None
+
+
 def read_audit(weights: Any, problem: Problem) -> np.ndarray | None:
     if weights is None:
         return None
@@ -123,7 +128,7 @@ def read_table(table: Any) -> dict[str, Any] | None:
 def read_request(values: dict[str, Any], overrides: list[str]) -> Request:
     refuse_unknown_keys(values)
     values = {**values, "method": method_name(values["method"])}
-    resume = storage.locate(str(values["resume"])) if values["resume"] else None
+    resume = read_folder(values["resume"])
     given = given_keys(overrides, resume)
     stored = record.read_record(resume) if resume else {"settings": {}}
     settings = Settings.read({**stored["settings"], **{key: values[key] for key in SETTING_KEYS if key in given}})
@@ -133,6 +138,7 @@ def read_request(values: dict[str, Any], overrides: list[str]) -> Request:
         problem=problem,
         settings=settings,
         resume=resume,
+        warm_start=read_folder(values["warm_start"]),
         progress=None if values["progress"] is None else checks.flag("progress", values["progress"]),
         report=checks.flag("report", values["report"]),
         export=checks.flag("export", values["export"]),

@@ -1,13 +1,27 @@
 """The interface of a constraint."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from dualfolio.errors import InputError
 from dualfolio.support.parts import Part, dot
+
+ApproachKind = Literal["exact", "stepwise", "format 3"]
+"""Stored runs depend on it. The last is how `stepwise` was up to that format."""
+
+
+class Approach(NamedTuple):
+    """How a solver that projects in each of its sweeps does so. A step needs only to lead toward the projection."""
+
+    step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    """From points, (assets, rows), and their last multipliers, (count, rows), to weights and the next multipliers."""
+    multiplier_count: int = 0
+
+    def first_multipliers(self, points: Tensor) -> Tensor:
+        return points.new_zeros(max(self.multiplier_count, 1), points.shape[1])
 
 
 class Constraint(Part):
@@ -19,8 +33,6 @@ class Constraint(Part):
     """Whether `project_in_metric` is implemented. It makes the myopic portfolio of independent stocks exact."""
     metric_floor = 0.0
     """The least entry that such a metric may have, as a share of the mean entry."""
-    multiplier_count = 0
-    """The number of multipliers that `approach_projection` keeps."""
     cost = 1
     """Roughly how slow the projection is beside the simplex's. It sizes the default budgets."""
 
@@ -36,9 +48,10 @@ class Constraint(Part):
         """`project`, for a run of calls whose points change little. It may start each call from the last."""
         return self.project
 
-    def approach_projection(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        """A cheap step toward `project`, for a solver that repeats it and hands `multipliers` (..., count) back."""
-        return self.project(point), multipliers
+    def approach(self, kind: ApproachKind) -> Approach:
+        """Exact, unless the set has cheap steps."""
+        project = self.projector()
+        return Approach(lambda points, unused: (project(points.t()[None])[0].t().contiguous(), unused))
 
     def nearest(self, point: Tensor, metric: Tensor) -> Tensor:
         """Project in `metric`: (..., 1) for a multiple of the Euclidean one, else (..., assets)."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.constraints.base import Constraint
+from dualfolio.constraints.base import Approach, ApproachKind, Constraint
 from dualfolio.constraints.polytope import Polytope
 from dualfolio.constraints.simple import Box
 from dualfolio.errors import InputError, suggest
@@ -147,7 +147,7 @@ class Mandate(Constraint):
         # Gross exposure is linear in π⁺ and π⁻, and projecting (z, z) leaves one of each pair at zero.
         bounds = (lower, upper) if self.gross_max is None else split_bounds(lower, upper)
         rows = np.array([limit.row for limit in limits]).reshape(-1, 2 * len(names))[:, : len(bounds[0])]
-        mandate.limits, mandate.multiplier_count = limits, len(limits)
+        mandate.limits = limits
         most = np.array([limit.most for limit in limits])
         mandate.polytope = Polytope(*map(torch.tensor, (*bounds, rows, most)))
         return mandate
@@ -177,11 +177,16 @@ class Mandate(Constraint):
 
         return self.project if torch.compiler.is_exporting() else project
 
-    def approach_projection(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        if self.gross_max is None:
-            return self.polytope.approach(point, multipliers)
-        parts, multipliers = self.polytope.approach(torch.cat([point, point], -1), multipliers)
-        return parts[..., : point.shape[-1]] + parts[..., point.shape[-1] :], multipliers
+    def approach(self, kind: ApproachKind) -> Approach:
+        if kind == "exact" or not self.limits:
+            return super().approach(kind)
+        ascent = self.polytope.ascent if kind == "stepwise" else self.polytope.unpaired_ascent
+
+        def step_in_parts(points: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+            parts, multipliers = ascent(torch.cat([points, points]), multipliers)
+            return torch.add(*parts.chunk(2)), multipliers
+
+        return Approach(ascent.forward if self.gross_max is None else step_in_parts, len(self.limits))
 
     def room(self, weights: Tensor) -> dict[str, Tensor]:
         parts = torch.cat([weights.clamp(min=0), weights.clamp(max=0)], -1)

@@ -5,6 +5,8 @@ of the metric. The dual function is concave and piecewise quadratic in μ. Newto
 reaches its top in a few steps.
 """
 
+import itertools
+
 import torch
 from torch import Tensor, nn
 
@@ -14,13 +16,53 @@ from dualfolio.support.parts import constant
 
 RIDGE = 1e-10
 TOLERANCE = 1e-12
+LEAST_OVERLAP = 2
+"""Bounds a cheap step where no coordinate is free. Stored runs depend on it."""
+FIRST_ASCENTS = 8
+
+
+class Ascent(nn.Module):
+    """One cheap step up the dual, for points (size, count) and multipliers (rows, count).
+
+    Each row's step is scaled by its overlap with the others, in the coordinates that are free. If `pairs`, two opposite
+    rows, such as net ≥ 1 and net ≤ 1, move as one multiplier with a sign. Apart they would overshoot, and oscillate.
+    """
+
+    def __init__(self, lower: Tensor, upper: Tensor, rows: Tensor, limits: Tensor, pairs: bool) -> None:
+        super().__init__()
+        self.lower, self.upper, self.limits = (constant(column[:, None]) for column in (lower, upper, limits))
+        self.rows, self.transposed = constant(rows.clone()), constant(rows.t().clone())
+        partners = opposite_rows(rows) * pairs
+        self.netting = constant(torch.eye(len(rows)) - partners)
+        counted = rows.abs() / (1 + partners.sum(1, keepdim=True))
+        self.overlaps = constant(0.5 * rows.abs() * counted.sum(0))
+
+    def ascend(self, points: Tensor, multipliers: Tensor) -> Tensor:
+        shifted = points.addmm(self.transposed, multipliers, alpha=-1)
+        nearest = shifted.clamp(self.lower, self.upper)
+        overlap = self.overlaps.mm(1 - (nearest - shifted).sign().abs()) + LEAST_OVERLAP
+        return self.netting.mm(multipliers).addcdiv(self.rows.mm(nearest) - self.limits, overlap).relu()
+
+    def forward(self, points: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest points for the next multipliers, and those."""
+        multipliers = self.ascend(points, multipliers)
+        return points.addmm(self.transposed, multipliers, alpha=-1).clamp(self.lower, self.upper), multipliers
+
+
+def opposite_rows(rows: Tensor) -> Tensor:
+    """1 for two rows of which one is minus the other: (rows, rows). No row has more than one such partner."""
+    partners = rows.new_zeros(len(rows), len(rows))
+    for one, other in itertools.combinations(range(len(rows)), 2):
+        if torch.equal(rows[one], -rows[other]) and not partners[[one, other]].any():
+            partners[one, other] = partners[other, one] = 1
+    return partners
 
 
 class Polytope(nn.Module):
     def __init__(self, lower: Tensor, upper: Tensor, rows: Tensor, limits: Tensor) -> None:
         super().__init__()
         self.lower, self.upper, self.rows, self.limits = map(constant, (lower, upper, rows, limits))
-        self.overlaps = constant((0.5 * rows.abs() * rows.abs().sum(0)).t())
+        self.ascent, self.unpaired_ascent = (Ascent(lower, upper, rows, limits, pairs) for pairs in (True, False))
         self.identity = constant(torch.eye(len(rows), dtype=rows.dtype))
 
     def inspect(self, point: Tensor, inverse_metric: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -82,8 +124,10 @@ class Polytope(nn.Module):
 
     def first_guess(self, point: Tensor, multipliers: Tensor) -> Tensor:
         """Cheap steps that find most points' active limits, and then a Newton step, which is exact for those points."""
-        for _ in range(8):
-            multipliers = self.ascend(point, multipliers)
+        columns, multipliers = point.t().contiguous(), multipliers.t()
+        for _ in range(FIRST_ASCENTS):
+            multipliers = self.ascent.ascend(columns, multipliers)
+        multipliers = multipliers.t().contiguous()
         shifted = point - multipliers @ self.rows
         nearest = shifted.clamp(self.lower, self.upper)
         curvature = ((nearest == shifted).to(point.dtype) @ (self.rows[:, None] * self.rows).flatten(0, 1).T).unflatten(
@@ -99,10 +143,10 @@ class Polytope(nn.Module):
         if torch.compiler.is_exporting():
             return iterate(
                 most,
-                lambda current: self.improve(point, inverse_metric, current),
-                multipliers,
+                lambda current: (self.improve(point, inverse_metric, current),),
+                (multipliers,),
                 lambda current: (self.inspect(point, inverse_metric, current)[2] > 1).any(),
-            )
+            )[0]
         if start is None and len(point) > 16 and inverse_metric.max() == 1:
             multipliers = self.first_guess(point, multipliers)
         left = torch.arange(len(point), device=point.device)
@@ -114,17 +158,6 @@ class Polytope(nn.Module):
         if (error > 1000).any():
             raise RunFailed("The projection onto the mandate did not converge. Its limits may leave almost no room.")
         return multipliers
-
-    def ascend(self, point: Tensor, multipliers: Tensor) -> Tensor:
-        """One step up the dual, scaled by each row's overlap with the others in the coordinates that are free."""
-        shifted = point - multipliers @ self.rows
-        nearest = shifted.clamp(self.lower, self.upper)
-        overlap = (nearest == shifted).to(point.dtype) @ self.overlaps + 2
-        return (multipliers + (nearest @ self.rows.t() - self.limits) / overlap).clamp(min=0)
-
-    def approach(self, point: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        multipliers = self.ascend(point, multipliers)
-        return (point - multipliers @ self.rows).clamp(self.lower, self.upper), multipliers
 
     def forward(
         self, point: Tensor, inverse_metric: Tensor, start: Tensor | None = None

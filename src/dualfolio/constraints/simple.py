@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.constraints.base import Constraint
+from dualfolio.constraints.base import Approach, ApproachKind, Constraint
 from dualfolio.errors import InputError
 from dualfolio.support.parts import constant, dot
 from dualfolio.validation import checks, slips
@@ -81,6 +81,14 @@ class LongOnly(Box):
         super().__init__(0.0, None)
 
 
+def step_to_budget(points: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """One Newton step on the shift that spends the budget. It is exact unless the stocks that are held change."""
+    weights = (points - shift).relu()
+    held = weights.sign().sum(0, keepdim=True).clamp(min=1)
+    shift = shift.addcdiv(weights.sum(0, keepdim=True) - 1, held).relu()
+    return (points - shift).relu(), shift
+
+
 class Simplex(LongOnly):
     """π ≥ 0 and Σπ ≤ 1: no shorting and no borrowing."""
 
@@ -98,6 +106,10 @@ class Simplex(LongOnly):
         order = (point * metric).argsort(-1, descending=True)
         shifts = (point.gather(-1, order).cumsum(-1) - 1) / metric.reciprocal().gather(-1, order).cumsum(-1)
         return (point - shifts.amax(-1, keepdim=True).clamp(min=0) / metric).clamp(min=0)
+
+    def approach(self, kind: ApproachKind) -> Approach:
+        has_own_projection = type(self).project is not Simplex.project
+        return super().approach(kind) if kind != "stepwise" or has_own_projection else Approach(step_to_budget, 1)
 
     def room(self, weights: Tensor) -> dict[str, Tensor]:
         return {"no borrowing": 1 - weights.sum(-1), **super().room(weights)}

@@ -1,12 +1,24 @@
 """Unbiased samples of both bounds, on nested grids that share their paths."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dualfolio.certificate.sampler import LIGHT_TAILS, NESTED, Grids, Samples, fit_coefficients, paired, utility_zero
+from dualfolio.certificate.sampler import (
+    LIGHT_TAILS,
+    NESTED,
+    UNTILTED_PATHS,
+    Grids,
+    Samples,
+    Untilted,
+    fit_coefficients,
+    paired,
+    utility_zero,
+)
 from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.policies.base import Policy
 from dualfolio.policies.scaling import StateScaler
@@ -14,6 +26,10 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Sampling
 from dualfolio.support.noise import Noise
 
+FEWEST_PAIRS, MOST_PAIRS, PAIR_NUMBERS, PAIR_WORK = 256, 2048, 2**17, 2**15
+"""In a batch. The last two limit its shocks and its work for each step."""
+CONTENT_WIDTH_BP, CONTENT_SHARE = 0.4, 1 / 5
+"""With no tolerance named, a width under this is worth only that share of the budget."""
 FAR = 1.3
 """The spread of the push on the pilot's far paths, in deviations of final log wealth."""
 
@@ -36,7 +52,7 @@ class TerminalValues(NamedTuple):
 class ContinuousSampler:
     """A `Sampler`. On grids of n, 2n, 4n and 8n steps it extrapolates from the finest two. It takes one as it is."""
 
-    fewest_paths, least_outlier = 0, 0.0
+    fewest_paths, least_outlier, separates_gap = 0, 0.0, False
 
     @staticmethod
     def grids(problem: Problem, policy: Policy, scaler: StateScaler, steps: int, sampling: Sampling) -> Grids:
@@ -48,7 +64,11 @@ class ContinuousSampler:
         # On an exact grid both bounds hold as they are. Weights that follow wealth still need extrapolating, since
         # holding them for a step leaves a gap, and so does a strategy whose own value is wanted.
         is_exact = market.exact_steps and problem.utility.homothetic and policy.has_dual
-        return Grids(cost, coarsest, [2] if is_exact else NESTED)
+        pairs = max(FEWEST_PAIRS, min(MOST_PAIRS, PAIR_NUMBERS // problem.noise, int(PAIR_WORK / cost)))
+        return Grids(cost, coarsest, [2] if is_exact else NESTED, 2 * pairs)
+
+    def content_width_bp(self, budget_share: float) -> float:
+        return CONTENT_WIDTH_BP if budget_share >= CONTENT_SHARE else 0.0
 
     def __init__(self, problem: Problem, policy: Policy, scaler: StateScaler | None, steps: list[int]) -> None:
         self.problem, self.has_dual, self.scaler = problem, policy.has_dual, scaler
@@ -98,7 +118,12 @@ class ContinuousSampler:
         distances = FAR * noise.increments(1, paths, 1, 1 / problem.horizon).to(times.device)
         return self.simulate(noise, paths, distances * torch.nn.functional.normalize(exposure, dim=-1))
 
-    def untilted_paths(self, noise: Noise, count: int) -> dict[str, tuple[Tensor, Tensor]]:
+    def pilot_and_untilted(
+        self, noise: Noise, paths: int, untilted_noise: Noise
+    ) -> tuple[TerminalValues, Callable[[], Untilted]]:
+        return self.simulate(noise, paths), partial(self.untilted_paths, untilted_noise, UNTILTED_PATHS)
+
+    def untilted_paths(self, noise: Noise, count: int) -> Untilted:
         """On the finest grid."""
         grid, utility = self.on_grids[-1], self.problem.utility
         simulator = PathSimulator(grid, count, tilt=False)

@@ -30,11 +30,6 @@ class Tuning(NamedTuple):
     """Scales the output for the value's risk aversion."""
     adds_inputs: bool = False
     """Whether the other networks need more width for it."""
-    iterations: int = 0
-    is_slow: bool = False
-    """Whether its roll-outs are so long that they should be few, whatever the others wish."""
-    measures_every: int = 1
-    """The checkpoints between two measurements of the gap."""
     numbers_per_date: int = 0
     """That a roll-out keeps for each path, beyond the shocks."""
     invests_boldly: bool = False
@@ -52,6 +47,8 @@ class SimpleRule(NamedTuple):
 
     share: Tensor
     log_weight: Tensor
+    kept: Tensor
+    """The share of all wealth that it doesn't spend."""
 
 
 class Inputs(NamedTuple):
@@ -93,6 +90,23 @@ class Savings(NamedTuple):
     """γ."""
     rule_aversion: Tensor
     """γ times the share of savings in `total`: the rule's risk aversion toward what is invested."""
+
+
+class Plan(NamedTuple):
+    """All that is decided before the weights."""
+
+    inputs: Inputs
+    forecast: Forecast
+    spending: Tensor
+    savings: Savings
+    hedge_rules: ByName
+    """What the advisers need to find their hedges from a forecast."""
+    aversion: Tensor
+    """The value's, toward what is invested."""
+    hedged: ShockLaw
+    """Q, with the whole hedge in its mean."""
+    excess: Tensor
+    """The stocks' excess drifts under `hedged`: (..., assets)."""
 
 
 class Multipliers(NamedTuple):
@@ -140,15 +154,9 @@ class Choice(NamedTuple):
 class Decision(NamedTuple):
     """`Orders.decision`, for the maximum principle."""
 
-    inputs: Inputs
-    forecast: Forecast
-    savings: Savings
-    hedge_rules: ByName
-    """What the advisers need to find their hedges from a forecast."""
-    aversion: Tensor
-    """The value's, toward what is invested."""
+    plan: Plan
     law: ShockLaw
-    """Q, with the whole hedge and the portfolio's own risk in its mean."""
+    """Q, with the portfolio's own risk in its mean too."""
     choice: Choice
 
 

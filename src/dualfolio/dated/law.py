@@ -5,18 +5,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dualfolio.markets import Coefficients, Correlated, Diagonal
 from dualfolio.support.parts import dot
 
 MOST_DEVIATION = 1.35
 """Of Q's shocks in any direction, where P's have 1. From √2 on, dQ/dP has no variance, and no sample can be trusted."""
+SMALL_RANK = 7
 KINK_ROUNDING = 0.5
 """The square of the distance over which a skewed coordinate changes its slope."""
 
 
 def solve_lower(factor: Tensor, vector: Tensor) -> Tensor:
-    """factor⁻¹ vector, by substitution. For many small triangular matrices, that is faster than torch's solver."""
+    """factor⁻¹ vector. For many small triangular matrices, substitution is faster than torch's solver."""
+    if factor.shape[-1] > SMALL_RANK:
+        return torch.linalg.solve_triangular(factor.mT, vector[..., None, :], upper=True, left=False)[..., 0, :]
     solved: list[Tensor] = []
     for row, value in zip(factor.unbind(-2), vector.unbind(-1), strict=True):
         *entries, diagonal = row.unbind(-1)[: len(solved) + 1]
@@ -24,6 +28,15 @@ def solve_lower(factor: Tensor, vector: Tensor) -> Tensor:
             value = value.addcmul(entry, earlier, value=-1)
         solved.append(value / diagonal)
     return torch.stack(solved, -1)
+
+
+def square_sums(rows: Tensor) -> Tensor:
+    return dot(rows, rows)[..., 0]
+
+
+def stocks_in(basis: Tensor, volatility: Diagonal | Correlated, assets: int) -> Tensor:
+    """σ's rows in a `basis` of the shocks: (..., assets, rank)."""
+    return volatility.matrix @ basis[:assets]
 
 
 class ShockLaw(NamedTuple):
@@ -69,7 +82,7 @@ class ShockLaw(NamedTuple):
         """
         rank = self.factor.shape[-1]
         unskewed = rank - self.skew.shape[-1]
-        stretch = torch.nn.functional.pad(1 / (1 - self.skew.abs()), (unskewed, 0), value=1.0)
+        stretch = pad(1 / (1 - self.skew.abs()), (unskewed, 0), value=1.0)
         widest = self.factor * stretch[..., None, :]
         covariance = widest @ widest.mT
         deviation = (covariance @ covariance).abs().sum(-1).amax(-1, keepdim=True) ** 0.25
@@ -82,22 +95,31 @@ class ShockLaw(NamedTuple):
         skew = self.skew.sign() * (1 - 1 / stretch[..., unskewed:])
         return self._replace(factor=widest / stretch[..., None, :], skew=skew)
 
-    def extra_covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        """aᵀ(C − I)b, with C Q's covariance, for rows a and b that are given in the basis as (..., rows, rank)."""
+    def with_curvature(self, others: Tensor, curvature: Tensor) -> "ShockLaw":
+        """This law times about exp(−½ wᵀAw), for w = Z − mean, but for the part of A within the span of `basis`.
 
-        def stretched(rows: Tensor) -> Tensor:
-            return (rows[..., None] * self.factor[..., None, :, :]).sum(-2)
+        `others` completes the basis. `curvature` has A's columns for those, in the basis (others, basis).
+        """
+        count, rank = others.shape[1], self.basis.shape[1]
+        identity = torch.eye(count + rank, count, dtype=others.dtype, device=others.device)
+        lower_half = torch.ones_like(identity).tril() - identity / 2
+        columns = pad(identity - curvature * lower_half, (0, rank))
+        factor = columns + pad(self.factor, (count, 0, count, 0))
+        return self._replace(basis=torch.cat([others, self.basis], 1), factor=factor)
 
-        first = stretched(left)
-        second = first if right is left else stretched(right)
-        return (first * second - left * right).sum(-1)
+    def standardised(self, shocks: Tensor) -> Tensor:
+        """The W with Z = mean + root·W, where `root` is `factor` in the basis. The market's W is standard normal."""
+        spanned = (noise := shocks - self.mean) @ self.basis
+        return noise + (solve_lower(self.factor, spanned) - spanned) @ self.basis.T
 
-    def stocks_in_basis(self, volatility: Diagonal | Correlated, assets: int) -> Tensor:
-        """σ's rows in the basis: (..., assets, rank)."""
-        return volatility.times(self.basis[:assets].t()[:, None, None, :]).permute(1, 2, 3, 0)
+    def loadings_on_standardised(self, loadings: Tensor) -> Tensor:
+        """Those on the market's W, given rows of `loadings` on its Z: (..., rows, market noise)."""
+        basis = self.basis[: loadings.shape[-1]]
+        spanned = loadings @ basis
+        return loadings + (spanned @ self.factor - spanned) @ basis.T
 
     def excess_drifts(self, market: Coefficients, assets: int, dt: float) -> Tensor:
         """log E^Q[R/R_f] / Δ = e + ½ σᵀ(C − I)σ + σ·mean/√Δ, for each stock: (..., assets)."""
-        stocks = self.stocks_in_basis(market.volatility, assets)
-        for_spread = self.extra_covariance(stocks, stocks) / 2
+        stocks = stocks_in(self.basis, market.volatility, assets)
+        for_spread = ((self.factor.mT @ stocks.mT).square().sum(-2) - square_sums(stocks)) / 2
         return market.excess + for_spread + market.volatility.times(self.mean[..., :assets]) / math.sqrt(dt)

@@ -31,6 +31,8 @@ LEAST_RULE_AVERSION = 0.5
 """A bolder rule would put off nearly all spending."""
 LEAST_GROWTH_ERROR, ERROR_YEARS = 0.001, 10
 """The rule's growth rate is taken to be wrong by its own spread and this, for at most so many years."""
+AMPLE_KEPT_SHARE = 0.6
+"""Where the rule keeps less, the level's unit and its steps in training shrink in proportion."""
 SLOWEST_FACTOR = 0.1
 """A year. Slower factors count as this, so that the unit of their hedge stays finite."""
 HEDGE_SCALE = 0.5
@@ -79,10 +81,12 @@ class MarginalValue(nn.Module):
         self.annuity = nn.Buffer(as_tensor(tail_sums(np.full_like(times, problem.dt), log_spending)))
         """The years of today's spending that such a plan costs."""
         log_growth = growth * (problem.horizon - times)
-        rule = SimpleRule(as_tensor(np.exp(log_growth)), as_tensor(log_growth))
+        rule = SimpleRule(as_tensor(np.exp(log_growth)), as_tensor(log_growth), as_tensor(np.ones_like(times)))
         for adviser in self.advisers:
             rule = adviser.simple_rule(rule, self.annuity)
         self.rule_share, self.log_offset = nn.Buffer(rule.share), nn.Buffer(rule.log_weight)
+        self.room = constant((rule.kept / AMPLE_KEPT_SHARE).clamp(max=1))
+        """Under 1 where the rule spends so much that a small error would spend all that is left."""
 
     def set_units(self, tuning: Tuning) -> None:
         """An error ε in the growth rate moves log Y by (1 − γ) ε for each year that it lasts."""
@@ -92,7 +96,7 @@ class MarginalValue(nn.Module):
         curvature = max(abs(1 - aversion), tuning.least_curvature)
         growth_error = float(scaler.growth_spread) + LEAST_GROWTH_ERROR
         level_error = curvature / aversion * growth_error * np.minimum(years_left, ERROR_YEARS)
-        self.level_unit = nn.Buffer(as_tensor(level_error + tuning.level_error))
+        self.level_unit = nn.Buffer(as_tensor(level_error + tuning.level_error) * self.room)
 
         feedback = problem.factor_feedback().diagonal() if problem.market.factors else as_tensor([])
         speeds = (-feedback).clamp(min=SLOWEST_FACTOR)
@@ -123,6 +127,10 @@ class MarginalValue(nn.Module):
             spanned = torch.linalg.qr(torch.cat([typical[None], market.mixing])[:MOST_DIRECTIONS].T)[0]
         own_shocks = problem.noise - market.noise
         return torch.block_diag(spanned, torch.eye(own_shocks, dtype=torch.float64)) if own_shocks else spanned
+
+    def other_directions(self) -> Tensor:
+        """Orthonormal columns that complete the basis."""
+        return torch.linalg.qr(self.basis, mode="complete").Q[:, self.basis.shape[1] :]
 
     def observe(self, now: DateState) -> Inputs:
         future = summed((adviser.future_money(now) for adviser in self.advisers), like=now.wealth)

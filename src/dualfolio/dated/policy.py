@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from dualfolio.dated.decision import Choice, Decision, DualDraft, Forecast, Inputs, Optimum, Savings, Tuning
-from dualfolio.dated.marginal_value import MarginalValue
+from dualfolio.dated.decision import Choice, Decision, DualDraft, Forecast, Inputs, Optimum, Plan, Savings, Tuning
+from dualfolio.dated.law import ShockLaw, stocks_in
+from dualfolio.dated.marginal_value import MOST_DIRECTIONS, MarginalValue
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import ByName, DatedPolicy, DateState, DualState, Orders, RawDual, SamplingHints
 from dualfolio.policies.base import StepState
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
-from dualfolio.support.parts import summed
+from dualfolio.support.parts import dot, summed
 
 LEAST_SAVINGS_SHARE = 0.01
 """Of all wealth. Smaller savings are invested as these would be. A stored run depends on it."""
@@ -18,6 +19,10 @@ SAVINGS_SHARES = (LEAST_SAVINGS_SHARE, 0.05, 0.2, 0.5, 1.0)
 BOLD_TOLERANCE, MOST_BOLD_SWEEPS = 1e-7, 60
 """The myopic solver's gap a year at those shares, and the most that it may spend on closing it."""
 PROJECTIONS_BESIDE_SWEEPS = 2
+MOST_CURVED_SHOCKS = 40
+"""Beyond so many, a whole covariance for each path takes too long."""
+MOST_CURVATURE = 1.5
+"""Of the trace of what narrows Q. Under 2, its factor keeps a positive diagonal."""
 
 
 class DatedSmpPolicy(DatedPolicy):
@@ -50,28 +55,30 @@ class DatedSmpPolicy(DatedPolicy):
 
     def forward(self, now: DateState, spending: Tensor | None = None) -> Orders:
         """If `spending` is given, the weights are the best for what it leaves."""
-        problem = self.problem
+        plan = self.plan(now, spending)
+        choice = self.choose_weights(now, plan)
+        hints = self.hints(now, plan, choice.weights)
+        return Orders(plan.spending, choice.weights, hints, Decision(plan, hints.law, choice))
+
+    def plan(self, now: DateState, spending: Tensor | None) -> Plan:
         inputs = self.value.observe(now)
         forecast = self.value(inputs)
         if spending is None:
             spending = summed((adviser.spending(now, forecast) for adviser in self.advisers), like=now.wealth)
         savings = self.savings(now.wealth - spending, inputs, forecast)
         aversion = savings.rule_aversion * forecast.aversion_ratio
+        rules = {key: rule for adviser in self.advisers for key, rule in adviser.hedge_rules(now, savings).items()}
+        hedged = forecast.law._replace(mean=self.hedge(forecast, rules))
+        excess = hedged.excess_drifts(now.market, self.problem.market.assets, self.problem.dt)
+        return Plan(inputs, forecast, spending, savings, rules, aversion, hedged, excess)
 
+    def hints(self, now: DateState, plan: Plan, weights: Tensor) -> SamplingHints:
         # log Y′ loads on Z through the hedge, and through the portfolio's own return. That loading is Q's mean.
-        hedge_rules = {
-            key: rule for adviser in self.advisers for key, rule in adviser.hedge_rules(now, savings).items()
-        }
-        hedged = forecast.law._replace(mean=self.hedge(forecast, hedge_rules))
-        excess = hedged.excess_drifts(now.market, problem.market.assets, problem.dt)
-        choice = self.choose_weights(now, inputs, savings, excess, aversion)
-        law = hedged._replace(mean=hedged.mean - aversion * problem.exposure(now, choice.weights))
-
+        law = plan.hedged._replace(mean=plan.hedged.mean - plan.aversion * self.problem.exposure(now, weights))
         # The value is about Y times wealth, and apart from the factors, wealth moves as Y to the power −1/γ.
-        tilt = law.mean - (law.mean - forecast.factor_hedge) / savings.utility_aversion
-        hints = SamplingHints(tilt, forecast.log_marginal + savings.total.log(), inputs.future_money, law)
-        decision = Decision(inputs, forecast, savings, hedge_rules, aversion, law, choice)
-        return Orders(spending, choice.weights, hints, decision)
+        tilt = law.mean - (law.mean - plan.forecast.factor_hedge) / plan.savings.utility_aversion
+        log_scale = plan.forecast.log_marginal + plan.savings.total.log()
+        return SamplingHints(tilt, log_scale, plan.inputs.future_money, law)
 
     def savings(self, saved: Tensor, inputs: Inputs, forecast: Forecast) -> Savings:
         total = (saved + inputs.future_money).clamp(min=1e-300)
@@ -86,15 +93,13 @@ class DatedSmpPolicy(DatedPolicy):
             hedge = adviser.hedge(hedge, forecast, hedge_rules)
         return hedge
 
-    def choose_weights(
-        self, now: DateState, inputs: Inputs, savings: Savings, excess: Tensor, aversion: Tensor
-    ) -> Choice:
+    def choose_weights(self, now: DateState, plan: Plan) -> Choice:
         """Maximise  p·excess − ½ aversion |σᵀp|²  over K, unless an adviser has a problem of its own."""
         for adviser in self.advisers:
-            if choice := adviser.choose_weights(now, inputs, savings, excess, aversion):
+            if choice := adviser.choose_weights(now, plan):
                 return choice
-        instant = StepState(now.t, self.problem.dt, now.wealth, now.state, now.market._replace(excess=excess))
-        unprojected, scale, _ = self.scaler.myopic.best_response(instant, aversion)
+        instant = StepState(now.t, self.problem.dt, now.wealth, now.state, now.market._replace(excess=plan.excess))
+        unprojected, scale, _ = self.scaler.myopic.best_response(instant, plan.aversion)
         weights = self.problem.constraint.nearest(unprojected, scale)
         return Choice(weights, Optimum(weights, unprojected, scale * self.problem.dt))
 
@@ -108,7 +113,7 @@ class DatedSmpPolicy(DatedPolicy):
 
     def log_marginal(self, now: DateState, orders: Orders) -> Tensor:
         """log Y: the marginal value of cash, once the orders are carried out."""
-        log_marginal = orders.decision.forecast.log_marginal
+        log_marginal = orders.decision.plan.forecast.log_marginal
         for adviser in self.advisers:
             log_marginal = adviser.log_marginal(log_marginal, now, orders)
         return log_marginal
@@ -116,6 +121,24 @@ class DatedSmpPolicy(DatedPolicy):
     def first_dual(self, now: DateState, orders: Orders) -> DualState:
         own = {key: price for adviser in self.advisers for key, price in adviser.first_prices(now, orders).items()}
         return DualState(self.log_marginal(now, orders), own)
+
+    def with_curvature(self, law: ShockLaw, now: DateState, orders: Orders) -> ShockLaw:
+        """Q, narrowed by what the log of a portfolio's return owes to the spread of its stocks' returns.
+
+        To second order, log Y′ has the term −½ aΔ (Σ pᵢ (σᵢ·w)² − s (Σ pᵢσᵢ·w)²), where s is the share of savings
+        in all wealth. The network learns that within its basis. This adds the rest.
+        """
+        problem, decision = self.problem, orders.decision
+        if not MOST_DIRECTIONS < problem.market.noise <= MOST_CURVED_SHOCKS:
+            return law
+        others, weights = self.value.other_directions(), orders.weights.clamp(0, 1)
+        stocks = stocks_in(torch.cat([others, law.basis], 1), now.market.volatility, problem.market.assets)
+        share = decision.plan.savings.rule_aversion / decision.plan.savings.utility_aversion
+        size = decision.plan.aversion * problem.dt
+        size = size / (1 + size * dot(weights, now.market.volatility.variances) / MOST_CURVATURE)
+        own = stocks[..., : others.shape[1]]
+        from_portfolio = own - share[..., None] * (weights[..., None, :] @ own)
+        return law.with_curvature(others, stocks.mT @ ((size * weights)[..., None] * from_portfolio))
 
     def dual(self, now: DateState, orders: Orders, prices: DualState) -> RawDual:
         """The Q and the multipliers at which the orders are best, as the advisers amend them."""
@@ -129,8 +152,8 @@ class DatedSmpPolicy(DatedPolicy):
             unprojected=multipliers.face - multipliers.compounded / multipliers.scale,
             projection_scale=multipliers.scale,
             extra_discount=draft.extra_discount,
-            law=draft.law,
+            law=self.with_curvature(draft.law, now, orders),
             # What a change of a whole unit in a stock's weight would do to its expected return under Q.
-            most_shift=decision.aversion * self.problem.dt * now.market.volatility.variances,
+            most_shift=decision.plan.aversion * self.problem.dt * now.market.volatility.variances,
             own=draft.own,
         )

@@ -26,6 +26,8 @@ LEAST_LOG_WEIGHT = -600.0
 """It ends here at the latest, or marginal utility would overflow."""
 FORMAT_2_LOG_WEIGHT = -40.0
 """Runs of format 2 went on to the horizon, with at least this weight on each date."""
+RETURN_WIDTH_BP, SPENDING_WIDTH_BP = 0.28, 0.46
+"""The interval's wanted width: in return a year, and in lifetime spending."""
 MOST_LOG_GROWTH = 5.0
 """Of a deviation in the factors, over the horizon. Beyond this they are said to explode."""
 
@@ -45,6 +47,7 @@ class DatedProblem(Problem):
     """
 
     least_x0 = 0.0
+    wanted_width_bp = RETURN_WIDTH_BP
     has_spending = False
     payout_period = 1.0
     """The years that a payout lasts for. Final wealth counts as it is."""
@@ -132,6 +135,7 @@ class DatedProblem(Problem):
             logs = spending.log_weights(self.dates_in_years)
             logs = logs.clip(min=FORMAT_2_LOG_WEIGHT) if as_in_format_2 else logs
             self.unit, self.bp_years, self.age = "lifetime spending", 1.0, spending.age
+            self.wanted_width_bp = SPENDING_WIDTH_BP
             self.end_on(self.last_date_that_matters(logs))
             self.payout_period, self.has_spending = self.dt, True
             self.total_weight = self.dt * float(as_tensor(logs[: self.steps + 1]).exp().sum())
@@ -158,7 +162,7 @@ class DatedProblem(Problem):
         setting = Setting(self.market, self.x0, self.age, self.posed_horizon, self.dates_in_years, self.dt)
         self.parts = {key: part.for_setting(setting) for key, part in given.items()}
         """As validated for this problem, by their keys."""
-        costs = [Costs(self.trading.cost, self.steps, self.dt)] if self.trading.cost.any() else []
+        costs = [Costs(self.trading.cost, setting)] if self.trading.cost.any() else []
         self.features: list[Feature] = [*costs, *(part.feature(setting) for part in self.parts.values())]
         self.feature_modules = nn.ModuleList(self.features)  # So that their tables follow the problem to a device.
         nothing = np.zeros_like(setting.times)

@@ -1,12 +1,23 @@
 """Unbiased samples of both bounds for trading on dates."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dualfolio.certificate.sampler import LIGHT_TAILS, Grids, Samples, fit_coefficients, paired, utility_zero
+from dualfolio.certificate.sampler import (
+    LIGHT_TAILS,
+    UNTILTED_PATHS,
+    Grids,
+    Samples,
+    Untilted,
+    fit_coefficients,
+    paired,
+    utility_zero,
+)
 from dualfolio.dated.dual import DualPath
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import ByName, DatedPolicy
@@ -16,16 +27,23 @@ from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Sampling
 from dualfolio.support.noise import Noise
 
-PILOT_PATHS, WIDE_PILOT_PATHS = 2048, 4096
-"""The second is for several factors or money that comes in, which bring more control variates to fit."""
-PATHS_FOR_A_VARIATE = 12
-"""In the pilot. A smaller one fits only the first few variates."""
+FEWEST_PILOT_PATHS, PATHS_FOR_A_VARIATE = 1024, 10
+"""A pilot that `certificate.paths` makes smaller fits only the first few variates."""
+MOST_BATCH, FEWEST_BATCH, BATCH_NUMBERS = 4096, 512, 20_480
+"""Paths, and paths times assets. A larger batch no longer fits the processor's cache."""
+WIDTH_FOR_THE_BUDGET_BP = 6.0
+"""With no tolerance named, a width is good enough once that share of the budget is spent which it is of this."""
 RIDGE = 1e-7
 """Of the variates' least squares. Many of them are nearly alike."""
 PRICE_STEPS, MOST_PRICE_STEP = 5, 5.0
 """Newton's steps on the log of Y's multiple, and the largest miss that one of them answers."""
-BASE_WORK, SHOCKS_FOR_WORK, SWEEPS_FOR_WORK = 2, 6, 80
-"""One date of one path takes the time of two continuous steps, and of one more for so many shocks or sweeps."""
+BASE_WORK, SHOCKS_FOR_WORK, SWEEPS_FOR_WORK = 1, 12, 160
+"""One date of one path takes the time of a continuous step, and of one more for so many shocks or sweeps."""
+
+
+def path_work(problem: DatedProblem, policy: DatedPolicy) -> float:
+    """The time of one date of one path, without the dual."""
+    return BASE_WORK + problem.noise / SHOCKS_FOR_WORK + problem.market.assets * policy.sweep_work / SWEEPS_FOR_WORK
 
 
 class DualTotals(NamedTuple):
@@ -49,6 +67,14 @@ class DatedPaths(NamedTuple):
     variates: Tensor
     """(paths, count)."""
     dual: DualTotals | None
+
+    def only(self, chosen: Tensor) -> "DatedPaths":
+        """The paths on which `chosen` is true."""
+        amounts, log_ratios, dual = self.amounts[:, chosen], self.log_ratios[:, chosen], self.dual
+        if dual:
+            losses = {cause: loss[chosen] for cause, loss in dual.losses.items()}
+            dual = DualTotals(dual.log_prices[:, chosen], dual.budget[chosen], dual.inflows[chosen], losses)
+        return DatedPaths(self.weights, amounts, log_ratios, self.variates[chosen], dual)
 
     def total(self, terms: Tensor) -> Tensor:
         """The sum of `terms` over the payouts, as in the objective: (1, paths)."""
@@ -95,13 +121,18 @@ class Payouts:
 class DatedSampler:
     """A `Sampler` on the one grid that is the model."""
 
-    fewest_paths, unseen_outliers, least_outlier = 16_384, 3, 0.0
+    fewest_paths, unseen_outliers, least_outlier = 4096, 3, 0.0
     """The control variates leave little but rare, large errors, which a small sample's standard error understates."""
+
+    separates_gap = True
 
     @staticmethod
     def grids(problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler, steps: int, sampling: Sampling) -> Grids:
-        sweeps = problem.market.assets * policy.sweep_work
-        return Grids(BASE_WORK + problem.noise / SHOCKS_FOR_WORK + sweeps / SWEEPS_FOR_WORK, problem.steps, [1])
+        batch = max(min(BATCH_NUMBERS // problem.market.assets, MOST_BATCH), FEWEST_BATCH)
+        return Grids(path_work(problem, policy), problem.steps, [1], batch // 2 * 2)
+
+    def content_width_bp(self, budget_share: float) -> float:
+        return WIDTH_FOR_THE_BUDGET_BP * budget_share
 
     def __init__(
         self, problem: DatedProblem, policy: DatedPolicy, scaler: StateScaler | None, steps: list[int]
@@ -113,17 +144,40 @@ class DatedSampler:
         self.coefficients: Tensor | None = None
 
     def pilot_paths(self, batch: int, sampling: Sampling) -> int:
-        is_wide = self.problem.market.factors > 1 or bool(self.problem.inflows[1:].any())
-        wanted = WIDE_PILOT_PATHS if is_wide else PILOT_PATHS
+        assert self.scaler
+        variates, noise = (
+            DatedVariates(self.problem, self.scaler),
+            self.problem.holdings.new_zeros(1, 2, self.problem.noise),
+        )
+        variates.add(DatedSimulator(self.problem, self.policy, first_date(self.problem, 2)).advance(noise), noise)
+        wanted = max(PATHS_FOR_A_VARIATE * (variates.totals().shape[1] + 2), FEWEST_PILOT_PATHS)
         return min(wanted, (sampling.paths or wanted) // 2 * 2)
 
-    def simulate(self, noise: Noise, paths: int, tilt: float = 1.0) -> DatedPaths:
+    def simulate(self, noise: Noise, paths: int) -> DatedPaths:
+        return self.follow(lambda: noise.increments(1, paths, self.problem.noise, 1.0), paths, 1.0)
+
+    def pilot_and_untilted(
+        self, noise: Noise, paths: int, untilted_noise: Noise
+    ) -> tuple[DatedPaths, Callable[[], Untilted]]:
+        """A few more paths take hardly any longer."""
+        sources = (noise, paths), (untilted_noise, UNTILTED_PATHS)
+
+        def draw() -> Tensor:
+            return torch.cat([source.increments(1, count, self.problem.noise, 1.0) for source, count in sources], 1)
+
+        is_tilted = torch.arange(paths + UNTILTED_PATHS, device=self.problem.holdings.device) < paths
+        both = self.follow(draw, len(is_tilted), is_tilted.double()[:, None])
+        return both.only(is_tilted), partial(self.untilted_sizes, both.only(~is_tilted))
+
+    @torch.inference_mode()
+    def follow(self, draw: Callable[[], Tensor], paths: int, tilt: Tensor | float) -> DatedPaths:
+        """`draw` gives each period's standard normals."""
         problem = self.problem
         simulator = DatedSimulator(problem, self.policy, first_date(problem, paths), tilt)
-        variates = DatedVariates(problem, self.scaler) if self.scaler and tilt else None
+        variates = DatedVariates(problem, self.scaler) if self.scaler else None
         dual, payouts = None, Payouts()
         for date in range(problem.steps):
-            normals = noise.increments(1, paths, problem.noise, 1.0).to(problem.holdings.device)
+            normals = draw().to(problem.holdings.device)
             period = simulator.advance(normals)
             if self.has_dual and date == 0:
                 dual = DualPath(simulator, period)
@@ -149,9 +203,9 @@ class DatedSampler:
             sizes["upper"] = prices * utility.demand(prices)
         return sizes
 
-    def untilted_paths(self, noise: Noise, count: int) -> dict[str, tuple[Tensor, Tensor]]:
+    def untilted_sizes(self, paths: DatedPaths) -> Untilted:
         """Each payout is judged on its own."""
-        paths, utility = self.simulate(noise, count, tilt=0.0), self.problem.utility
+        utility = self.problem.utility
         values = {"lower": utility.value(paths.amounts)}
         if paths.dual:
             values["upper"] = utility.conjugate(self.prices(paths.dual))

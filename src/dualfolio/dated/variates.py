@@ -1,16 +1,24 @@
 """Control variates on dates: sums over periods of a function of the present times a shock whose mean is zero."""
 
-import torch
-from torch import Tensor
+import math
+from typing import NamedTuple
 
+import torch
+from torch import Tensor, nn
+
+from dualfolio.dated.law import square_sums
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import Period
 from dualfolio.markets import Market
 from dualfolio.policies.scaling import StateScaler
+from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot, join
 
 MOST_INPUTS, MOST_FACTOR_SHOCKS = 6, 4
 """More would give more control variates than a pilot sample can fit."""
+WAVES_FOR_A_FACTOR, MOST_WAVES, FREQUENCIES = 4, 20, (0.6, 2.2)
+"""Their number grows as the square of the factors. Each spans a few of the factors' deviations."""
+FUNCTIONS_FOR_FINER = 2
 FURTHEST_INPUT = 6.0
 """In deviations. Coefficients that were fitted near the centre would run wild further out."""
 
@@ -26,55 +34,109 @@ def invested_share(period: Period) -> Tensor:
     return period.trade.invested / (period.trade.invested + period.orders.hints.future_money + 1e-300)
 
 
-def zero_mean_shocks(problem: DatedProblem, period: Period, noise: Tensor) -> Tensor:
-    """Linear and quadratic forms in the standard normal `noise`, each less its mean: (..., count)."""
-    market, volatility, weights = problem.market, period.now.market.volatility, period.trade.weights
-    traded, share = noise[..., : market.assets], invested_share(period)
-    exposure = volatility.exposure(weights)
-    portfolio = dot(exposure, traded)
-    others = join(noise[..., : market.noise] @ factor_directions(market).T, noise[..., market.noise :])
+class Shocks(NamedTuple):
+    """One period's standard normals, in the directions that matter."""
+
+    noise: Tensor
+    exposure: Tensor
+    """σᵀp."""
+    portfolio: Tensor
+    others: Tensor
+    """The first factors' shocks, and those of a feature."""
+    other_directions: Tensor
+    """Their unit loadings on the noise: (others, noise)."""
+
+
+def zero_mean_shocks(problem: DatedProblem, period: Period, shocks: Shocks) -> Tensor:
+    """Linear and quadratic forms in the noise, each less its mean: (..., count)."""
+    volatility, weights, share = period.now.market.volatility, period.trade.weights, invested_share(period)
+    noise, exposure, portfolio, others, _ = shocks
+    stocks = volatility.times(noise[..., : problem.market.assets])
 
     law = period.orders.hints.law
     spanned = noise @ law.basis
-    stretch = law.factor - torch.eye(law.basis.shape[1], device=noise.device)
-    in_density = dot(spanned, (stretch * spanned[..., None, :]).sum(-1))
+    identity = torch.eye(law.basis.shape[1], dtype=noise.dtype, device=noise.device)
+    products = spanned[..., None] * spanned[..., None, :] - identity
     return join(
         share * portfolio,
         dot(period.tilt, noise),
         others,
         others.square() - 1,
-        share * dot(weights, volatility.times(traded).square() - volatility.variances),
+        share * dot(weights, stocks.square() - volatility.variances),
         share.square() * (portfolio.square() - dot(exposure, exposure)),
-        in_density - stretch.diagonal(0, -2, -1).sum(-1, keepdim=True),
+        dot((law.factor - identity).flatten(-2), products.flatten(-2)),
     )
+
+
+def cross_products(period: Period, shocks: Shocks) -> Tensor:
+    """Of the portfolio's shock with each other one, and of those with each other, less their means: (..., count)."""
+    _, exposure, portfolio, others, directions = shocks
+    with_portfolio = portfolio * others - exposure @ directions[:, : exposure.shape[-1]].T
+    first, second = torch.triu_indices(len(directions), len(directions), 1)
+    among_others = others[..., first] * others[..., second] - (directions @ directions.T)[first, second]
+    return join(invested_share(period) * with_portfolio, among_others)
+
+
+def wave_frequencies(factors: int) -> Tensor:
+    """ω, in deviations of each factor: (factors, waves)."""
+    count = min(WAVES_FOR_A_FACTOR * factors**2, MOST_WAVES)
+    directions = Noise(0, Stream.SCALING, factors).increments(1, factors, count, 1.0, antithetic=False)[0]
+    return nn.functional.normalize(directions, dim=0) * torch.linspace(*FREQUENCIES, count)
+
+
+def factor_waves(problem: DatedProblem, period: Period, noise: Tensor, frequencies: Tensor) -> Tensor:
+    """cos and sin of ω·s′, less their means. Together they can follow a value that is no polynomial in the factors.
+
+    Here s′ is Euler's step, which is normal. So the mean of exp(iω·s′) is known, whatever the market's own step is.
+    """
+    market, now, root = problem.market, period.now, math.sqrt(problem.dt)
+    drift, scale = market.dynamics(now.t, now.state)
+
+    def moves(shocks: Tensor) -> Tensor:
+        return scale * root * (shocks[..., : market.noise] @ market.mixing.T)
+
+    expected = (now.state + drift * problem.dt + moves(period.tilt)) @ frequencies
+    phase = expected + moves(noise) @ frequencies
+    damping = torch.exp(square_sums((scale[..., None] * root * frequencies).mT @ market.mixing) / -2)
+    return invested_share(period) * join(phase.cos() - damping * expected.cos(), phase.sin() - damping * expected.sin())
 
 
 def functions_of_the_present(problem: DatedProblem, scaler: StateScaler, period: Period) -> Tensor:
     """Of the time left and the state, each times the size of the value that is still at stake: (..., count)."""
-    now = period.now
+    now, share = period.now, invested_share(period)
     left = 1 - now.t / problem.horizon
-    inputs = scaler(now.wealth, now.state)[..., :MOST_INPUTS].clamp(-FURTHEST_INPUT, FURTHEST_INPUT)
-    share = invested_share(period)
-    for feature in reversed(problem.features):  # Costs matter least, and a small pilot leaves out the last variates.
-        inputs = join(inputs, *feature.variate_inputs(period, share))
+    state = scaler(now.wealth, now.state)[..., :MOST_INPUTS].clamp(-FURTHEST_INPUT, FURTHEST_INPUT)
+    inputs = join(state, *(column for feature in problem.features for column in feature.variate_inputs(period, share)))
     functions = join(torch.ones_like(left), left, left.square(), inputs, inputs * left)
     return functions * (period.log_ratio + period.orders.hints.log_scale).exp()
 
 
 class DatedVariates:
-    """Every function times every shock, summed along one batch of paths."""
+    """Summed along one batch of paths: every function times every plain shock, and the first few times the rest."""
 
     def __init__(self, problem: DatedProblem, scaler: StateScaler) -> None:
-        self.problem, self.scaler = problem, scaler
-        self.sums: Tensor | None = None
-        """(functions, shocks, paths). Paths are on the last axis, where torch is fastest."""
+        self.problem, self.scaler, market = problem, scaler, problem.market
+        own_shocks = torch.eye(problem.noise - market.noise).to(market.mixing)
+        self.other_directions = torch.block_diag(factor_directions(market), own_shocks)
+        self.frequencies = wave_frequencies(market.factors).to(market.mixing) / scaler.state_spread[:, None]
+        self.sums: list[Tensor] = []
+        """Each is (functions, shocks, paths). Paths are on the last axis, where torch is fastest."""
 
     def add(self, period: Period, noise: Tensor) -> None:
-        functions = functions_of_the_present(self.problem, self.scaler, period)[0].T.contiguous()[:, None]
-        shocks = zero_mean_shocks(self.problem, period, noise)[0].T.contiguous()
-        self.sums = functions * shocks if self.sums is None else self.sums.addcmul_(functions, shocks)
+        problem, exposure = self.problem, period.now.market.volatility.exposure(period.trade.weights)
+        portfolio = dot(exposure, noise[..., : problem.market.assets])
+        shocks = Shocks(noise, exposure, portfolio, noise @ self.other_directions.T, self.other_directions)
+        plain, finer = zero_mean_shocks(problem, period, shocks), cross_products(period, shocks)
+        if problem.market.factors:
+            finer = join(finer, factor_waves(problem, period, noise, self.frequencies))
+
+        functions = functions_of_the_present(problem, self.scaler, period)[0].T.contiguous()[:, None]
+        terms = [(functions, plain[0].T.contiguous()), (functions[:FUNCTIONS_FOR_FINER], finer[0].T.contiguous())]
+        if not self.sums:
+            self.sums = [torch.zeros_like(function * shock) for function, shock in terms]
+        for total, (function, shock) in zip(self.sums, terms, strict=True):
+            total.addcmul_(function, shock)
 
     def totals(self) -> Tensor:
-        """(paths, count)."""
-        assert self.sums is not None
-        return self.sums.flatten(0, 1).T
+        """(paths, count). A small pilot leaves out the last."""
+        return torch.cat([total.flatten(0, 1) for total in self.sums]).T

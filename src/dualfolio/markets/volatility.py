@@ -1,11 +1,13 @@
 """The stocks' volatility matrix σ, kept in its structure. Vectors have shape (..., assets)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from dualfolio.support.loops import Columns
 from dualfolio.support.parts import as_tensor, constant
 from dualfolio.validation import checks, labels
 
@@ -35,9 +37,9 @@ class Diagonal:
     def variances(self) -> Tensor:
         return self.scale.square()
 
-    def damp(self, vector: Tensor, ridge: Tensor) -> Tensor:
-        """(σσᵀ + ridge)⁻¹ vector."""
-        return vector / (self.variances + ridge)
+    def damping(self, ridge: Tensor, columns: Columns) -> Callable[[Tensor], Tensor]:
+        """The map ridge (σσᵀ + ridge)⁻¹, of `columns`."""
+        return columns(ridge / (self.variances + ridge)).mul
 
 
 class Correlated(nn.Module):
@@ -70,6 +72,10 @@ class Correlated(nn.Module):
         """The weights π with σᵀπ = exposure."""
         return exposure @ self.inverse
 
-    def damp(self, vector: Tensor, ridge: Tensor) -> Tensor:
-        """(σσᵀ + ridge)⁻¹ vector."""
-        return (vector @ self.eigenvectors / (self.eigenvalues + ridge)) @ self.eigenvectors.t()
+    def damping(self, ridge: Tensor, columns: Columns) -> Callable[[Tensor], Tensor]:
+        """The map ridge (σσᵀ + ridge)⁻¹, of `columns`."""
+        shares = ridge / (self.eigenvalues + ridge)
+        if ridge.ndim == 1:  # It is the same for all paths.
+            return ((self.eigenvectors * shares) @ self.eigenvectors.t()).mm
+        shares, inverse = columns(shares), self.eigenvectors.t().clone()
+        return lambda vectors: self.eigenvectors.mm(shares * inverse.mm(vectors))

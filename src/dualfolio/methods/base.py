@@ -1,5 +1,6 @@
 """What every method shares: manual optimisation with named optimisers, on a fixed schedule."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from functools import partial
@@ -17,6 +18,8 @@ from dualfolio.policies.scaling import market_speed
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 
+CLOSED_GAP_BP = 0.002
+LEVELS = ("log_y", "start")
 OPTIMISERS: dict[str, Any] = {
     "adam": partial(torch.optim.Adam, fused=True),
     "sgd": torch.optim.SGD,
@@ -40,8 +43,8 @@ class Method(LightningModule):
     policy: Policy
     stops_early = False
     """Whether a closed duality gap means that there is nothing left to learn."""
-    measures_every = 1
-    """How many checkpoints go by between two measurements of the gap, for a method whose paths are slow."""
+    is_measured_beside = False
+    """Whether a checkpoint measures the networks as they were before its iteration, while that runs."""
 
     def __init__(self, settings: Settings, schedule: TrainingSchedule, horizon: float, noise: int) -> None:
         super().__init__()
@@ -59,6 +62,26 @@ class Method(LightningModule):
     def learn(self, increments: Tensor) -> dict[str, Tensor]:
         """One iteration on a batch of ΔW, (steps, paths, noise). Returns the scalars to log."""
         raise NotImplementedError
+
+    def networks(self) -> dict[str, Tensor]:
+        """All that is learned, but for levels such as y and V₀. Those don't carry over to another problem."""
+        return {name: parameter.detach() for name, parameter in self.named_parameters() if not name.endswith(LEVELS)}
+
+    def start_from(self, networks: dict[str, Tensor]) -> None:
+        self.load_state_dict(networks, strict=False)
+        self.schedule = dataclasses.replace(self.schedule, starts_warm=True)
+
+    def is_measured(self, iterations: int) -> bool:
+        """Whether a checkpoint should measure the networks that have had so many `iterations`."""
+        return True
+
+    def has_converged(self, gaps_bp: dict[int, float]) -> bool:
+        """Whether to stop, given the gap after some numbers of iterations."""
+        gap_bp, tolerance = gaps_bp[self.iteration], self.settings.tolerance_bp or 1.0
+        if self.stops_early and not self.settings.iterations and gap_bp < CLOSED_GAP_BP * min(1, tolerance):
+            return True
+        # The certificate's sampling error grows as the root of the gap, so a tight tolerance needs a far smaller gap.
+        return self.schedule.ends_round(self.iteration - 1) and gap_bp < tolerance * min(1 / 3, 5 * tolerance)
 
     def own_figures(self) -> dict[str, float]:
         """The figures that the paper tabulates, `method_value` among them, unless they are the certificate's."""
@@ -92,18 +115,22 @@ class Method(LightningModule):
         if not loss.requires_grad:  # Nothing here has parameters to learn.
             return
         optimisers = [self.named_optimisers[name] for name in names]
-        parameters = [parameter for optimiser in optimisers for parameter in optimiser.param_groups[0]["params"]]
+        groups = [group for optimiser in optimisers for group in optimiser.param_groups]
+        parameters = [parameter for group in groups for parameter in group["params"]]
         for parameter in parameters:
             parameter.grad = None
         self.manual_backward(loss, retain_graph=pruned, inputs=parameters if pruned else None)
         for optimiser in optimisers:
             optimiser.step()
 
-    def training_step(self, increments: Tensor) -> None:
-        factor = self.schedule.rate_factor(self.iteration, self.recipe.schedule)
+    def set_rates(self, factor: float) -> None:
         for optimiser in self.named_optimisers.values():
-            if not optimiser.param_groups[0].get("keeps_rate"):
-                optimiser.param_groups[0]["lr"] = optimiser.defaults["lr"] * factor
+            for group in optimiser.param_groups:
+                if not group.get("keeps_rate"):
+                    group["lr"] = optimiser.defaults["lr"] * factor
+
+    def training_step(self, increments: Tensor) -> None:
+        self.set_rates(self.schedule.rate_factor(self.iteration, self.recipe.schedule))
         self.metrics = {name: value.detach() for name, value in self.learn(increments).items()}
         self.iteration += 1
 

@@ -7,37 +7,53 @@ Each iteration rolls the policy forward without gradients, and then fits one per
 The misses in this equation add up to the gap's first term. A feature with networks of its own adds their losses.
 """
 
-import dataclasses
 import math
 from collections import defaultdict
 
 import torch
 from torch import Tensor
 
-from dualfolio.dated.decision import NO_SAVINGS, Inputs, Tuning
+from dualfolio.dated.decision import Inputs
 from dualfolio.dated.policy import DatedSmpPolicy
 from dualfolio.dated.problem import DatedProblem
+from dualfolio.dated.sampler import path_work
 from dualfolio.dated.state import ByName, DateState, Period
 from dualfolio.dated.step import DatedSimulator, first_date
 from dualfolio.errors import InputError
 from dualfolio.methods.base import Method, relative
-from dualfolio.methods.schedule import TrainingSchedule
+from dualfolio.methods.schedule import WARMING_STEPS, TrainingSchedule, annealed, refuse_large_batches
 from dualfolio.problems.settings import Settings
 from dualfolio.support.matrices import carried_back
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot
+from dualfolio.support.rotated_adam import Layer, RotatedAdam
 
 NEEDED = {"per_step": False, "batch_norm": False, "scaled": True, "myopic_start": True, "smp_loss": "terminal"}
-PLAIN_ITERATIONS, VARYING_ITERATIONS, SLOW_ITERATIONS = 24, 48, 20
-"""Where no feature has a wish; the least where factors or wealth move the weights; and for slow roll-outs."""
+MOST_ITERATIONS, MOST_FOR_A_TOLERANCE = 32, 256
+GAP_SHARE = 0.6
+"""Of the interval's wanted width. The iteration that runs beside the measurement about halves the gap again."""
+WORK_FOR_A_BP = 2400
+"""With no tolerance named, each bp of gap is worth so many iterations times dates times `path_work`."""
+STALLED, STALLED_FOR_A_TOLERANCE, FIRST_COMPARED = 0.6, 0.9, 3
+"""Training ends when its last half has left more than this share of the gap. The first iterations are too erratic."""
+RELAPSE = 1.3
+"""A gap that is this many times the least so far has not stalled. A lower learning rate will bring it back."""
 RATE_DIVISOR = 3
 """Of the recipe's learning rate, since each iteration takes many steps."""
-STEPS_FOR_AN_UPDATE, ROWS_FOR_A_PATH = 6, 4
+RATE_HALVES, WARM_ITERATIONS = 3, 2
+"""The rate falls as 1/(this + the iteration). A warm start counts as so many iterations."""
+STEPS_FOR_AN_UPDATE, ROWS_FOR_A_PATH = 12, 4
 """The minibatches for each of recipe.smp_updates, and their rows for each path of recipe.batch."""
+QUICK_TRADES, MOST_STEP_MULTIPLE = 150, 3
+"""Beyond so many dates times assets a roll-out is slow, and is worth more minibatches: by the root of the excess."""
 EXPLORING = 0.25
 """The share of paths that start from other states and follow the real measure, where users will also ask."""
-MISS_DECAY, LARGEST_MISS = 10, 3
-"""A later miss in log Y fades by exp(−this) over the horizon. Slower decay has less bias and more noise."""
+LARGEST_MISS = 3
+DECAY_GROWTH, MOST_DECAY = 2, 10
+"""A later miss in log Y fades by exp(−d) over the horizon, where d grows from 0 by so much in each iteration.
+Slow decay brings news from the last date at once, and fast decay has less noise."""
+SAVED_SHARE_POWER = 0.4
+"""A miss also fades by this power of the share of cash that is saved, since spending takes up part of it."""
 HUBER_WIDTH = 0.3
 """Larger misses count linearly, so that rare shocks don't steer the fit."""
 
@@ -52,35 +68,57 @@ def refuse_other_settings(problem: DatedProblem, settings: Settings) -> None:
         )
 
 
-def default_iterations(problem: DatedProblem, tuning: Tuning) -> int:
-    if tuning.is_slow:
-        return SLOW_ITERATIONS
-    if problem.market.factors or not problem.utility.homothetic:
-        return max(tuning.iterations, VARYING_ITERATIONS)
-    return tuning.iterations or PLAIN_ITERATIONS
-
-
 class DatedSmp(Method):
     policy: DatedSmpPolicy  # type: ignore[assignment]
-    stops_early = True
+    is_measured_beside = True
 
     def __init__(self, problem: DatedProblem, settings: Settings) -> None:
         refuse_other_settings(problem, settings)
         policy = DatedSmpPolicy(problem, settings.recipe)
-        on_dates = dataclasses.replace(settings, steps=problem.steps)
-        width = problem.noise + policy.tuning.numbers_per_date
-        schedule = TrainingSchedule.of(on_dates, problem.steps, default_iterations(problem, policy.tuning), width)
+        refuse_large_batches(settings.recipe, problem.steps, problem.noise + policy.tuning.numbers_per_date)
+        most = MOST_FOR_A_TOLERANCE if settings.tolerance_bp else MOST_ITERATIONS
+        schedule = TrainingSchedule(problem.steps, settings.iterations or most, is_open=not settings.iterations)
         super().__init__(settings, schedule, problem.horizon, problem.noise)
         self.problem, self.policy = problem, policy
-        self.measures_every = policy.tuning.measures_every
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
-        rate = self.recipe.learning_rate / RATE_DIVISOR
-        parameters = {
-            "bsde": list(self.policy.value.network.parameters()),
-            "control": [parameter for adviser in self.policy.advisers for parameter in adviser.trained_parameters()],
+        layers = {
+            "bsde": self.policy.value.network.trained_layers(),
+            "control": [layer for adviser in self.policy.advisers for layer in adviser.trained_layers()],
         }
-        return {name: self.optimiser(own, rate) for name, own in parameters.items() if own}
+        return {name: self.optimiser_of(own) for name, own in layers.items() if own}
+
+    def optimiser_of(self, layers: list[Layer]) -> torch.optim.Optimizer:
+        rate = self.recipe.learning_rate / RATE_DIVISOR
+        if self.recipe.optimiser == "adam":
+            return RotatedAdam(layers, rate)
+        return self.optimiser([parameter for layer in layers for parameter in layer.parameters], rate)
+
+    def is_measured(self, iterations: int) -> bool:
+        """A measurement takes about as long as an iteration, so where none decides anything there are few."""
+        if self.settings.iterations:
+            return iterations.bit_count() == 1
+        return iterations > 0 or self.schedule.starts_warm
+
+    def has_converged(self, gaps_bp: dict[int, float]) -> bool:
+        if self.settings.iterations:
+            return False
+        tolerance, last = self.settings.tolerance_bp, max(gaps_bp)
+        halfway = [gap for iterations, gap in gaps_bp.items() if FIRST_COMPARED <= iterations <= last / 2]
+        stalled = STALLED_FOR_A_TOLERANCE if tolerance else STALLED
+        has_stalled = bool(halfway) and stalled * halfway[-1] < gaps_bp[last] < RELAPSE * min(gaps_bp.values())
+        work = last * self.problem.steps * path_work(self.problem, self.policy)
+        content_bp = max(GAP_SHARE * self.problem.wanted_width_bp, work / WORK_FOR_A_BP)
+        return has_stalled or gaps_bp[last] < (GAP_SHARE * tolerance if tolerance else content_bp)
+
+    @property
+    def iterations_with_head_start(self) -> int:
+        return self.iteration + WARM_ITERATIONS * self.schedule.starts_warm
+
+    @property
+    def minibatches(self) -> int:
+        multiple = math.sqrt(max(self.problem.steps * self.problem.market.assets / QUICK_TRADES, 1))
+        return round(STEPS_FOR_AN_UPDATE * self.recipe.smp_updates * min(multiple, MOST_STEP_MULTIPLE))
 
     def scattered_start(self, paths: int, noise: Noise) -> tuple[DateState, Tensor]:
         """The first date, and 1 on the paths that are tilted."""
@@ -101,16 +139,19 @@ class DatedSmp(Method):
         decision = orders.decision
         multipliers = decision.choice.optimum.multipliers(problem.constraint)
         discount = -dot(multipliers.face, multipliers.compounded)
+        log_density = decision.law.log_density_ratio(period.shocks)
         drift = -now.market.rate * problem.dt - torch.log1p(discount)
+        if (whole_law := self.policy.with_curvature(decision.law, now, orders)) is not decision.law:
+            drift = drift + whole_law.log_density_ratio(period.shocks) - log_density
         rows = {
-            **decision.inputs._asdict(),
-            **decision.hedge_rules,
+            **decision.plan.inputs._asdict(),
+            **decision.plan.hedge_rules,
             "shocks": period.shocks,
             "drift": drift,
-            "saves": period.trade.invested > NO_SAVINGS * now.wealth,
-            "portfolio_loading": decision.savings.rule_aversion * problem.exposure(now, orders.weights),
+            "saved_share": period.trade.invested / now.wealth,
+            "portfolio_loading": decision.plan.savings.rule_aversion * problem.exposure(now, orders.weights),
             "log_marginal": self.policy.log_marginal(now, orders),
-            "predicted": decision.forecast.log_marginal + drift + decision.law.log_density_ratio(period.shocks),
+            "predicted": decision.plan.forecast.log_marginal + drift + log_density,
         }
         for adviser in self.policy.advisers:
             rows |= adviser.training_rows(period, multipliers)
@@ -121,9 +162,11 @@ class DatedSmp(Method):
         problem = self.problem
         final = problem.log_weights[-1] + problem.utility.log_marginal(last.wealth / problem.payout_period)
         misses = torch.cat([rows["log_marginal"][1:], final]) - rows["predicted"]
-        # Where nothing is saved, marginal value doesn't depend on later dates.
-        decay = rows["saves"].double() * math.exp(-MISS_DECAY / problem.steps)
-        return rows["predicted"] + carried_back(misses.clamp(-LARGEST_MISS, LARGEST_MISS), decay)
+        over_horizon = min(DECAY_GROWTH * self.iterations_with_head_start, MOST_DECAY)
+        decay = rows["saved_share"] ** SAVED_SHARE_POWER * math.exp(-over_horizon / problem.steps)
+        # Today's spending moves the next date's by the inverse of what is kept, so a whole step would overshoot.
+        step = self.policy.value.room[rows["date"]]
+        return rows["predicted"] + step * carried_back(misses.clamp(-LARGEST_MISS, LARGEST_MISS), decay)
 
     @torch.no_grad()
     def roll_out(self, increments: Tensor, noise: Noise) -> ByName:
@@ -151,9 +194,12 @@ class DatedSmp(Method):
     def learn(self, increments: Tensor) -> ByName:
         noise = Noise(self.settings.seed, Stream.MINIBATCH, self.global_rank, self.iteration)
         rows = self.roll_out(increments, noise)
-        shape = STEPS_FOR_AN_UPDATE * self.recipe.smp_updates, ROWS_FOR_A_PATH * self.recipe.batch
-        for chosen in torch.from_numpy(noise.generator.integers(len(rows["t"]), size=shape)).to(self.device):
-            batch = {name: value[chosen] for name, value in rows.items()}
+        shape = self.minibatches, ROWS_FOR_A_PATH * self.recipe.batch
+        rate = RATE_HALVES / (RATE_HALVES + self.iterations_with_head_start)
+        for step, chosen in enumerate(torch.from_numpy(noise.generator.integers(len(rows["t"]), size=shape))):
+            warmth = 1 if self.iteration else min(1, (step + 1) / WARMING_STEPS)
+            self.set_rates(rate * warmth * annealed(self.recipe.schedule, step / shape[0]))
+            batch = {name: value.index_select(0, chosen.to(self.device)) for name, value in rows.items()}
             value_loss = self.value_loss(batch)
             own_losses = [loss for adviser in self.policy.advisers for loss in adviser.losses(batch)]
             self.descend(sum(map(relative, own_losses), relative(value_loss)), *self.named_optimisers)

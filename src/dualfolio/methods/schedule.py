@@ -9,7 +9,10 @@ from dualfolio.validation import checks
 
 CHECKPOINTS_PER_ROUND = 12
 LOGS_PER_ROUND = 50
+WARMING_STEPS = 10
 MAX_ROUNDS = 4
+FIRST_CHECKPOINTS = 8
+"""An open schedule has one after each of so many iterations, and then four for each doubling."""
 
 
 def default_steps(settings: Settings, horizon: float, speed: float) -> int:
@@ -25,6 +28,29 @@ def cold_iterations(recipe: Recipe, for_one_network: int = 1000) -> int:
     return 10_000 if recipe.per_step else for_one_network
 
 
+def batch_numbers(recipe: Recipe, steps: int, width: int) -> int:
+    return steps * recipe.batch * max(width, recipe.width or 1)
+
+
+def refuse_large_batches(recipe: Recipe, steps: int, width: int) -> None:
+    if (numbers := batch_numbers(recipe, steps, width)) > checks.MAX_BATCH_NUMBERS:
+        raise InputError(
+            f"steps × recipe.batch × the problem's width is {numbers:,} numbers in a batch, "
+            f"and the limit is {checks.MAX_BATCH_NUMBERS:,}. Lower steps or recipe.batch."
+        )
+
+
+def annealed(schedule: str, done: float) -> float:
+    """The share of the learning rate that is left when the share `done` of the steps has been taken."""
+    factors = {
+        "cosine": 0.002 + 0.499 * (1 + math.cos(math.pi * done)),
+        "steps": 0.1 ** int(4 * done),
+        "halfway": 0.1 ** int(2 * done),
+        "constant": 1.0,
+    }
+    return factors[schedule]
+
+
 @dataclass(frozen=True)
 class TrainingSchedule:
     """Training runs in rounds. Each has twice the iterations of the last and, if `refines`, twice the steps."""
@@ -33,20 +59,19 @@ class TrainingSchedule:
     iterations: int
     rounds: int = 1
     refines: bool = False
+    is_open: bool = False
+    """Whether `iterations` is only the most, and the method stops when its gap is closed."""
+    starts_warm: bool = False
+    """Whether the networks came from another run."""
 
     @classmethod
     def of(cls, settings: Settings, steps: int, iterations: int, width: int) -> "TrainingSchedule":
         """`steps` is already decided, `iterations` is the method's default, and a path holds `width` numbers a step."""
         recipe = settings.recipe
         rounds = MAX_ROUNDS if settings.tolerance_bp and not settings.iterations else 1
-        numbers = steps * recipe.batch * max(width, recipe.width or 1)
-        if numbers > checks.MAX_BATCH_NUMBERS:
-            raise InputError(
-                f"steps × recipe.batch × the problem's width is {numbers:,} numbers in a batch, "
-                f"and the limit is {checks.MAX_BATCH_NUMBERS:,}. Lower steps or recipe.batch."
-            )
+        refuse_large_batches(recipe, steps, width)
         free_grid = not (settings.steps or recipe.per_step or recipe.batch_norm)
-        refines = free_grid and numbers << MAX_ROUNDS <= checks.MAX_BATCH_NUMBERS
+        refines = free_grid and batch_numbers(recipe, steps, width) << MAX_ROUNDS <= checks.MAX_BATCH_NUMBERS
         return cls(steps, settings.iterations or iterations, rounds, refines)
 
     @property
@@ -64,6 +89,8 @@ class TrainingSchedule:
     def is_checkpoint(self, iteration: int) -> bool:
         """Whether progress is measured and saved after this iteration."""
         _, index, length = self.locate(iteration)
+        if self.is_open:
+            return iteration < FIRST_CHECKPOINTS or (iteration + 1) % (2 ** (iteration.bit_length() - 3)) == 0
         return (index + 1) * CHECKPOINTS_PER_ROUND // length > index * CHECKPOINTS_PER_ROUND // length
 
     def is_logged(self, iteration: int) -> bool:
@@ -75,11 +102,5 @@ class TrainingSchedule:
 
     def rate_factor(self, iteration: int, schedule: str) -> float:
         round_, index, length = self.locate(iteration)
-        done = index / length
-        factors = {
-            "cosine": min(1, (index + 1) / 10) * (0.002 + 0.499 * (1 + math.cos(math.pi * done))),
-            "steps": 0.1 ** int(4 * done),
-            "halfway": 0.1 ** int(2 * done),
-            "constant": 1.0,
-        }
-        return factors[schedule] * 0.5**round_
+        warmth = min(1, (index + 1) / WARMING_STEPS) if schedule == "cosine" else 1
+        return warmth * annealed(schedule, index / length) * 0.5**round_

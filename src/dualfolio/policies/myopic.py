@@ -4,18 +4,45 @@ With h = 0 and the utility's own R this is the myopic portfolio. The optimal pol
 R is the value function's risk aversion, and h is the loading on W that the factors give to marginal value.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from dualfolio.constraints.base import Approach, ApproachKind
 from dualfolio.markets import Coefficients, Diagonal
 from dualfolio.policies.base import DualControl, Policy, RawControls, StepState
 from dualfolio.problems.portfolio import Problem
-from dualfolio.support.loops import iterate
+from dualfolio.support.loops import Columns, Tensors, iterate
 from dualfolio.support.parts import dot
 
 RELAXATION = 1.8
+RIDGES = (1.0, 0.3, 0.1, 0.02)
+"""In mean variances. The likeliest comes first, since it cuts the other trials short."""
+STEPWISE_COST = 0.6
+"""Of a sweep that only approaches the projection, as `Constraint.cost` counts."""
+MOST_STEPWISE_SWEEPS, STEPWISE_SLACK = 1000, 30
+"""Exact sweeps serve where so many can be afforded, or where the others miss the tolerance by this factor."""
+TRIAL_GROWTH = 1.1
+"""From one count of sweeps that `calibrate` tries to the next. Each trial needs an exact projection."""
+
+
+class Splitting:
+    """The sweeps toward z, given the unconstrained optimum `free`. Each moves z and K's multipliers."""
+
+    def __init__(self, market: Coefficients, free: Tensor, metric: Tensor, approach: Approach) -> None:
+        self.columns, self.project = Columns(free, metric), approach.step
+        self.free, self.damp = self.columns(free), market.volatility.damping(metric, self.columns)
+        self.start = self.free, approach.first_multipliers(self.free)
+
+    def sweep(self, unprojected: Tensor, multipliers: Tensor) -> Tensors:
+        weights, multipliers = self.project(unprojected, multipliers)
+        from_free = weights - self.free
+        pull = self.damp(from_free + weights - unprojected) - from_free
+        return unprojected.add(pull, alpha=RELAXATION), multipliers
+
+    def after(self, sweeps: int) -> Tensor:
+        return self.columns.restore(iterate(sweeps, self.sweep, self.start)[0])
 
 
 class Myopic(Policy):
@@ -29,16 +56,15 @@ class Myopic(Policy):
         self.problem = problem
         self.uses_wealth = not problem.utility.homothetic
         self.sweeps, self.ridge = 0, 1.0
-        self.inexact = False
-        """Whether each sweep only approaches the projection, which is far cheaper for a mandate."""
+        self.approach: ApproachKind = "exact"
         self.static_answers: dict[tuple, DualControl] = {}
 
     def get_extra_state(self) -> dict:
-        return {"sweeps": self.sweeps, "ridge": self.ridge, "inexact": self.inexact}
+        return {"sweeps": self.sweeps, "ridge": self.ridge, "approach": self.approach}
 
     def set_extra_state(self, state: dict) -> None:
         self.sweeps, self.ridge = int(state["sweeps"]), float(state["ridge"])
-        self.inexact = bool(state.get("inexact", False))
+        self.approach = state["approach"]
         self.static_answers.clear()
 
     def metric(self, market: Coefficients) -> Tensor:
@@ -61,7 +87,8 @@ class Myopic(Policy):
         projections = (
             0
             if problem.is_static
-            else self.sweeps * (0.6 if self.inexact else exact) + problem.constraint.restricts * exact
+            else self.sweeps * (exact if self.approach == "exact" else STEPWISE_COST)
+            + problem.constraint.restricts * exact
         )
         return 1 + (problem.market.noise + problem.market.assets * projections / 2) / 12
 
@@ -70,26 +97,8 @@ class Myopic(Policy):
         separable = constraint.takes_metric and isinstance(market.volatility, Diagonal)
         return separable or self.problem.market.assets == 1 or not constraint.restricts
 
-    def sweep(self, market: Coefficients, free: Tensor) -> Callable[[Tensor], Tensor]:
-        """One improvement of z, given the unconstrained optimum `free`. If `inexact`, K's multipliers follow z."""
-        metric, constraint, size = self.metric(market), self.problem.constraint, free.shape[-1]
-        project = constraint.projector()
-
-        def move(unprojected: Tensor, weights: Tensor) -> Tensor:
-            pulled = free + metric * market.volatility.damp(2 * weights - unprojected - free, metric)
-            return unprojected + RELAXATION * (pulled - weights)
-
-        def improve(point: Tensor) -> Tensor:
-            if not self.inexact:
-                return move(point, project(point))
-            weights, multipliers = constraint.approach_projection(point[..., :size], point[..., size:])
-            return torch.cat([move(point[..., :size], weights), multipliers], -1)
-
-        return improve
-
-    def first_point(self, market: Coefficients, free: Tensor) -> Tensor:
-        point = free + 0 * self.metric(market)
-        return nn.functional.pad(point, (0, self.problem.constraint.multiplier_count)) if self.inexact else point
+    def splitting(self, market: Coefficients, free: Tensor) -> Splitting:
+        return Splitting(market, free, self.metric(market), self.problem.constraint.approach(self.approach))
 
     def best_response(self, step_state: StepState, risk_aversion: Tensor, hedge: Tensor | None = None) -> DualControl:
         """The dual control whose Proj(z) is the best portfolio, for R (..., 1) and h (..., noise)."""
@@ -105,9 +114,7 @@ class Myopic(Policy):
         if unprojected.ndim < 3:
             unprojected = unprojected.view(1, 1, -1)
         if self.sweeps:
-            unprojected = iterate(self.sweeps, self.sweep(market, unprojected), self.first_point(market, unprojected))[
-                ..., :assets
-            ]
+            unprojected = self.splitting(market, unprojected).after(self.sweeps)
         return DualControl(unprojected, risk_aversion * self.metric(market), untraded)
 
     def dual(self, step_state: StepState) -> DualControl:
@@ -132,29 +139,30 @@ class Myopic(Policy):
         volatility = market.volatility
         free = volatility.replicate(volatility.solve(market.excess)) / risk_aversion
 
-        def gaps() -> Iterator[float]:
-            point, improve = self.first_point(market, free), self.sweep(market, free)
-            project, size = self.problem.constraint.projector(), free.shape[-1]
+        def gaps(most: int) -> Iterator[tuple[float, int]]:
+            """After each of some counts of sweeps, up to `most`."""
+            splitting, project, done = self.splitting(market, free), self.problem.constraint.projector(), 0
+            values: Tensors = splitting.start
             while True:
-                weights = project(point[..., :size])
-                normal = self.metric(market) * (weights - point[..., :size])
-                miss = volatility.exposure(weights - free) - volatility.solve(normal)
-                yield float((risk_aversion * dot(miss, miss)).mean()) / 2
-                point = improve(point)
+                unprojected = splitting.columns.restore(values[0])
+                weights = project(unprojected)
+                miss = volatility.exposure(weights - free) - volatility.solve(
+                    self.metric(market) * (weights - unprojected)
+                )
+                yield float((risk_aversion * dot(miss, miss)).mean()) / 2, done
+                more = min(max(int(done * TRIAL_GROWTH), done + 1), most) - done
+                values, done = iterate(more, splitting.sweep, values), done + more
 
         def best_ridge(most: int) -> float:
             trials = []
-            for self.ridge in (0.3, 1.0, 0.1, 0.02):
-                for count, gap in enumerate(gaps()):
-                    if gap <= tolerance or count >= most:
-                        trials.append((max(gap, tolerance), count, self.ridge))
-                        most = count
-                        break
+            for self.ridge in RIDGES:
+                gap, most = next((gap, count) for gap, count in gaps(most) if gap <= tolerance or count == most)
+                trials.append((max(gap, tolerance), most, self.ridge))
             gap, self.sweeps, self.ridge = min(trials)
             return gap
 
-        # A portfolio that depends on time alone is found once, so there its sweeps may as well be exact.
-        self.inexact = bool(self.problem.constraint.multiplier_count) and most < 1000
-        if best_ridge(most) > 30 * tolerance and self.inexact:
-            self.inexact = False
+        has_steps = self.problem.constraint.approach("stepwise").multiplier_count
+        self.approach = "stepwise" if has_steps and most < MOST_STEPWISE_SWEEPS else "exact"
+        if best_ridge(most) > STEPWISE_SLACK * tolerance and self.approach == "stepwise":
+            self.approach = "exact"
             best_ridge(most)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from dualfolio.policies.scaling import TimeFeatures
 from dualfolio.problems.settings import Recipe
 from dualfolio.support.parts import join
+from dualfolio.support.rotated_adam import Layer
 
 Layers = Sequence[tuple[Tensor, Tensor]]
 ACTIVATIONS = {
@@ -18,6 +19,8 @@ ACTIVATIONS = {
     "sigmoid": torch.sigmoid,
     "silu": nn.functional.silu,
 }
+LAST_LAYER_RATE = 12
+"""Over the others', for `RotatedAdam`. It starts from zero, and has far to go."""
 
 
 class Network(nn.Module):
@@ -39,6 +42,10 @@ class Network(nn.Module):
         if recipe.batch_norm:
             self.mean = nn.Buffer(torch.zeros(steps, 1, inputs, dtype=torch.float64))
             self.variance = nn.Buffer(torch.zeros(steps, 1, inputs, dtype=torch.float64))
+
+    def trained_layers(self) -> list[Layer]:
+        *hidden, last = self.layers
+        return [*map(Layer, hidden), Layer(last, LAST_LAYER_RATE)]  # type: ignore[arg-type]
 
     def forward(self, t: Tensor, features: Tensor, step: int | None = None) -> Tensor:
         """(steps, paths, outputs) for times (steps, 1, 1) and features (steps, paths, inputs).

@@ -24,6 +24,8 @@ class Problem(nn.Module):
 
     unit = "return a year"
     """What a basis point is a share of."""
+    wanted_width_bp = 0.16
+    """Of the interval, if no tolerance is named."""
     least_x0 = 1e-30
     total_weight = 1.0
     """The sum of the objective's weights on utility."""

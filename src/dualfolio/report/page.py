@@ -12,6 +12,7 @@ import numpy as np
 from dualfolio.fitting.record import fit_of
 from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.outlook import Outlook
+from dualfolio.problems.portfolio import Problem
 from dualfolio.report import figures, summary
 from dualfolio.report.policy_figures import Panel, fan_panels, policy_panels
 from dualfolio.support import storage
@@ -40,29 +41,31 @@ def backtest_panels(found: dict[str, Any]) -> Iterator[Panel]:
     )
 
 
-def write_report(
-    folder: Path,
-    rule: WeightFunction,
-    myopic: WeightFunction,
-    result: dict[str, Any],
-    choices: dict[str, Any],
-    history: list[dict[str, float]],
-    outlook: Outlook,
-) -> dict[str, bytes]:
-    """Returns the figures' PNGs by title."""
-    problem, unit, backtest = rule.problem, summary.basis_point(result).name, result.get("backtest")
-    panels = [
-        *(backtest_panels(backtest) if backtest else ()),
-        *policy_panels(rule, myopic, outlook),
-        *fan_panels(rule, outlook),
-    ]
+def solution_panels(
+    rule: WeightFunction, myopic: WeightFunction, history: list[dict[str, float]], outlook: Outlook
+) -> list[Panel]:
+    problem, panels = rule.problem, [*policy_panels(rule, myopic, outlook), *fan_panels(rule, outlook)]
     if (fit := fit_of(problem.posed_market)) and fit.growth:
         caption = (
             "Each asset's growth, from the file. A jump, a flat line or a zigzag means a misread or faulty column."
         )
         panels.append(("The data, as read", caption, figures.growth_picture(problem.market.names, fit.growth)))
-    if png := figures.convergence_picture(history, unit):
+    if png := figures.convergence_picture(history, summary.BASIS_POINTS[problem.unit].name):
         panels.append(("Convergence", "Measured during training, on a few paths of its own grid.", png))
+    return panels
+
+
+def write_report(
+    folder: Path,
+    problem: Problem,
+    result: dict[str, Any],
+    choices: dict[str, Any],
+    outlook: Outlook,
+    panels: list[Panel],
+) -> dict[str, bytes]:
+    """With the `solution_panels`. Returns the figures' PNGs by title."""
+    unit, backtest = summary.basis_point(result).name, result.get("backtest")
+    panels = [*(backtest_panels(backtest) if backtest else ()), *panels]
     binding = sorted(((label, share) for label, share in outlook.binding.items() if share), key=lambda pair: -pair[1])
     parts = {CAUSES[cause]: part for cause, part in (result.get("gap_parts_bp") or {}).items() if part > 1e-6}
     template = (resources.files("dualfolio.report") / "page.html").read_text("utf-8")

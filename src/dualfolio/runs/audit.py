@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from dualfolio.certificate import certify
+from dualfolio.certificate import Certificate, certify
 from dualfolio.policies.strategies import Strategy
 from dualfolio.problems.settings import Sampling
 from dualfolio.runs.engines import engine_of
@@ -34,18 +34,32 @@ class Audit:
         return {**vars(self), "interval_bp": ends, **infinite}
 
 
-def appraise(solution: Solution, strategy: Strategy, sampling: Sampling, tolerance_bp: float | None = None) -> Audit:
-    problem, engine, seed = solution.problem, engine_of(solution.problem), solution.settings.seed + 1
+class Valuation(NamedTuple):
+    """A strategy's own value, before it is compared with the optimum."""
+
+    certificate: Certificate | None
+    """None if the value is −∞."""
+    within_limits: bool
+    ruin_probability: float | None
+
+    def against(self, solution: Solution) -> Audit:
+        problem, own, ruin = solution.problem, self.certificate, self.ruin_probability
+        hazards = self.within_limits, ruin or 0.0, ruin is not None
+        if own is None:
+            return Audit(math.inf, (math.inf, math.inf), -math.inf, *hazards)
+        (least, most), (low, high) = own.policy_interval, solution.interval
+        interval = problem.basis_points(most, low), None if high is None else problem.basis_points(least, high)
+        return Audit(problem.basis_points(own.value, solution.value), interval, own.value, *hazards)
+
+
+def value_of(
+    solution: Solution, strategy: Strategy, sampling: Sampling, tolerance_bp: float | None = None
+) -> Valuation:
+    """Another seed makes its interval independent of the solution's, so their margins added are enough for 99%."""
+    engine, steps, seed = engine_of(solution.problem), solution.training["steps"], solution.settings.seed + 1
     is_fatal, ruin = engine.hazard(strategy, seed)
-    if is_fatal:
-        return Audit(math.inf, (math.inf, math.inf), -math.inf, strategy.within_limits, ruin or 0.0, ruin is not None)
-    # Another seed makes the two intervals independent, so their margins added are more than enough for 99%.
-    steps = solution.training["steps"]
-    own = certify(engine.sampler, strategy.problem, strategy, steps, seed, tolerance_bp, sampling)
-    (least, most), (low, high) = own.policy_interval, solution.interval
-    interval = problem.basis_points(most, low), None if high is None else problem.basis_points(least, high)
-    loss = problem.basis_points(own.value, solution.value)
-    return Audit(loss, interval, own.value, strategy.within_limits, ruin or 0.0, ruin is not None)
+    own = None if is_fatal else certify(engine.sampler, strategy.problem, strategy, steps, seed, tolerance_bp, sampling)
+    return Valuation(own, strategy.within_limits, ruin)
 
 
 def audit(solution: Solution, strategy: Any = None, spending: Any = None) -> Audit:
@@ -58,4 +72,4 @@ def audit(solution: Solution, strategy: Any = None, spending: Any = None) -> Aud
     settings = solution.settings
     with solver_environment(settings.trainer.threads, solution.problem):
         own = engine_of(solution.problem).strategy(solution.policy, strategy, spending)
-        return appraise(solution, own, settings.certificate, settings.tolerance_bp)
+        return value_of(solution, own, settings.certificate, settings.tolerance_bp).against(solution)

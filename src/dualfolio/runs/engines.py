@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 from dualfolio.certificate.sampler import Sampler
@@ -43,13 +44,19 @@ class Engine(Protocol):
     """All that a run needs of one kind of trading, for one problem. A `policy` is of the engine's own type."""
 
     @property
+    def problem(self) -> Problem: ...
+
+    @property
     def methods(self) -> Mapping[str, Callable[[Any, Settings], Method]]: ...
 
     @property
     def sampler(self) -> type[Sampler]: ...
 
     def exact_value(self) -> float | None:
-        """None if it isn't known. Raises InputError if it is known to be infinite."""
+        """None if it isn't known."""
+
+    def refuse_infinite_value(self) -> None:
+        """Raises InputError if it is known to be infinite."""
 
     def function(self, policy: Any) -> WeightFunction:
         """The policy as a function of plain numbers."""
@@ -73,10 +80,13 @@ class ContinuousEngine:
     methods, sampler = BUILDERS, ContinuousSampler
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self.find_exact_value = problem, cache(partial(exact_value, problem))
 
     def exact_value(self) -> float | None:
-        return exact_value(self.problem)
+        return self.find_exact_value()
+
+    def refuse_infinite_value(self) -> None:
+        self.find_exact_value()
 
     def function(self, policy: Any) -> WeightFunction:
         return WeightFunction(self.problem, policy)
@@ -107,6 +117,9 @@ class DatedEngine:
 
     def exact_value(self) -> float | None:
         return exact_dated_value(self.problem)
+
+    def refuse_infinite_value(self) -> None:
+        """On the simplex, none is known to be."""
 
     def function(self, policy: Any) -> WeightFunction:
         return DatedFunction(self.problem, policy)

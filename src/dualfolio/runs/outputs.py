@@ -1,12 +1,16 @@
 """What a solved run leaves beside its result: the report, and TensorBoard's figures and hyperparameters."""
 
-import io
+import contextlib
 import math
+import struct
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from dualfolio.certificate.bounds import extra_gap, quick_estimates
 from dualfolio.certificate.sampler import NESTED
@@ -15,12 +19,24 @@ from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.settings import Sampling
 from dualfolio.runs import record
-from dualfolio.runs.audit import appraise
+from dualfolio.runs.audit import Valuation, value_of
 from dualfolio.runs.engines import engine_of
 from dualfolio.runs.solution import Solution
 from dualfolio.support import storage
+from dualfolio.support.cores import aside
 from dualfolio.support.descriptions import flatten
 from dualfolio.support.storage import FORMAT
+
+if TYPE_CHECKING:
+    from dualfolio.report.policy_figures import Panel
+
+History = list[dict[str, float]]
+RULE_PATHS, SLOW_RULE_PATHS, SLOW_TRADES = 1024, 512, 50
+"""For each familiar rule. The second is for so many steps times assets, or more."""
+COARSER = 4
+"""The outlook's steps over those of the coarsest grid that a rule is valued on."""
+PNG_SIZE = slice(16, 24)
+"""The bytes that hold a picture's width and height."""
 
 
 def choices_of(solution: Solution) -> dict[str, Any]:
@@ -28,47 +44,70 @@ def choices_of(solution: Solution) -> dict[str, Any]:
     return dict(flatten({**description["problem"], **description["settings"]}))
 
 
-def compare(solution: Solution) -> list[dict[str, Any]]:
-    """What each familiar rule gives up, on a small sample."""
-    problem, policy, rows, steps = solution.problem, solution.policy, [], len(solution.outlook.weights)
-    multiple = problem.market.step_multiple
-    grids = [math.ceil(steps / (4 * multiple)) * multiple * finer for finer in NESTED]
+def value_rules(solution: Solution) -> dict[str, Valuation | dict[str, Any]]:
+    """By label, each familiar rule's value on a small sample. One that has the policy's dual has its loss at once."""
+    problem, policy, steps = solution.problem, solution.policy, len(solution.outlook.weights)
+    engine, multiple = engine_of(problem), problem.market.step_multiple
+    grids = [math.ceil(steps / (COARSER * multiple)) * multiple * finer for finer in NESTED]
     estimates = cache(
-        partial(
-            quick_estimates, engine_of(problem).sampler, problem, steps=grids, seed=solution.settings.seed, paths=1024
-        )
+        partial(quick_estimates, engine.sampler, problem, steps=grids, seed=solution.settings.seed, paths=RULE_PATHS)
     )
-    paths = 1024 if steps * problem.market.assets < 300 else 512
-    for label, rule in engine_of(problem).familiar_rules(policy, solution.outlook).items():
+    sampling = Sampling(paths=RULE_PATHS if steps * problem.market.assets < SLOW_TRADES else SLOW_RULE_PATHS)
+    found: dict[str, Valuation | dict[str, Any]] = {}
+    for label, rule in engine.familiar_rules(policy, solution.outlook).items():
         try:
             if rule.has_dual:
                 loss, margin = extra_gap(estimates(rule), estimates(policy))
-                rows.append({"rule": label, "loss_bp": loss, "interval_bp": [loss - margin, loss + margin]})
+                found[label] = {"loss_bp": loss, "interval_bp": [loss - margin, loss + margin]}
             else:
-                rows.append({"rule": label, **appraise(solution, rule, Sampling(paths=paths)).as_json()})
+                found[label] = value_of(solution, rule, sampling)
         except RunFailed:  # It is so far from the optimum that a few paths carry its value.
-            rows.append({"rule": label, "loss_bp": None})
-    return rows
+            found[label] = {"loss_bp": None}
+    return found
 
 
-def report(
-    solution: Solution, folder: Path, history: list[dict[str, float]], logger: TensorBoardLogger | None = None
-) -> None:
-    """Write the page, and add its comparisons to the result."""
-    from matplotlib.image import imread
+def draw(solution: Solution, history: History) -> list["Panel"]:
+    from dualfolio.report.page import solution_panels  # Other runs needn't wait for matplotlib.
 
-    from dualfolio.report.page import write_report
+    problem = solution.problem
+    myopic = WeightFunction(problem, scaler_of(problem, solution.policy, solution.training["steps"]).myopic)
+    return solution_panels(solution.rule, myopic, history, solution.outlook)
 
-    problem, steps, result = solution.problem, solution.training["steps"], solution.result
-    if "rules" not in result:
-        result["rules"] = compare(solution)
-        storage.write_json(folder / storage.RESULT, result)
-    myopic = WeightFunction(problem, scaler_of(problem, solution.policy, steps).myopic)
-    pictures = write_report(folder, solution.rule, myopic, result, choices_of(solution), history, solution.outlook)
-    if logger:
-        for title, png in pictures.items():
-            pixels = imread(io.BytesIO(png))[..., :3]
-            logger.experiment.add_image(f"report/{title}", pixels, solution.training["iterations"], dataformats="HWC")
+
+@contextlib.contextmanager
+def report_under_way(
+    solution: Solution, history: History
+) -> Iterator[Callable[[Path, TensorBoardLogger | None], None]]:
+    """Start the parts of the report that need no certificate. Gives the function that writes it."""
+    with np.errstate(all="ignore"):  # The policy may be about to fail its certificate.
+        outlook = solution.outlook
+    result = solution.result
+
+    def write(folder: Path, logger: TensorBoardLogger | None) -> None:
+        from dualfolio.report.page import write_report
+
+        if "rules" not in result:
+            result["rules"] = [
+                {"rule": label, **(rule.against(solution).as_json() if isinstance(rule, Valuation) else rule)}
+                for label, rule in rules().items()
+            ]
+            storage.write_json(folder / storage.RESULT, result)
+        pictures = write_report(folder, solution.problem, result, choices_of(solution), outlook, panels())
+        if logger:
+            log_pictures(pictures, logger, solution.training["iterations"])
+
+    with aside(partial(value_rules, solution)) as rules, aside(partial(draw, solution, history)) as panels:
+        yield write
+
+
+def log_pictures(pictures: dict[str, bytes], logger: TensorBoardLogger, step: int) -> None:
+    """TensorBoard keeps images as PNG, so they go in as they are."""
+    for title, png in pictures.items():
+        width, height = struct.unpack(">II", png[PNG_SIZE])
+        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+        logger.experiment.file_writer.add_summary(
+            Summary(value=[Summary.Value(tag=f"report/{title}", image=image)]), step
+        )
 
 
 def log_outcome(solution: Solution, logger: TensorBoardLogger) -> None:

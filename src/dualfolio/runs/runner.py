@@ -1,12 +1,15 @@
 """One run from start to finish: train, certify, and write the results."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
 from dualfolio.certificate import Certificate, certify
@@ -16,12 +19,16 @@ from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.runs import corrections, outputs, record
-from dualfolio.runs.engines import build_method, engine_of
+from dualfolio.runs.engines import Engine, build_method, engine_of
 from dualfolio.runs.solution import Solution
 from dualfolio.runs.training import TrainingMonitor, check_hardware, tensorboard_logger, train
+from dualfolio.runs.warm_start import read_networks
 from dualfolio.support import storage
+from dualfolio.support.cores import aside
 from dualfolio.support.environment import solver_environment
 
+Later = Callable[[], float | None]
+"""Gives a figure that may be under way on a spare core."""
 SHORTFALLS = {
     "gap": "the duality gap stayed open. Try a wider network (recipe.width), a larger recipe.batch or method=smp",
     "time step": "finer time steps would pass the budget. Raise certificate.effort",
@@ -30,20 +37,22 @@ SHORTFALLS = {
 }
 
 
-def prepare(problem: Problem, settings: Settings, resume: Path | None, **options: Any) -> TrainingMonitor:
-    """A fresh method, or the one stored in the folder `resume`."""
-    if resume is None:
-        return TrainingMonitor(build_method(problem, settings), problem, **options)
-    record.require_same(record.read_record(resume), problem, settings)
-    path = resume / storage.CHECKPOINT
-    if not path.exists():  # The run was killed before its first checkpoint.
-        return prepare(problem, settings, None, **options)
-    saved = storage.read(path, "schedule")
-    if corrections.planned_for_the_dead(problem, saved["schedule"]):
-        return prepare(problem, settings, None, **options)
-    monitor = TrainingMonitor(build_method(problem, settings, saved["schedule"]), problem, **options)
-    monitor.restore(path)
-    return monitor
+def prepare(
+    problem: Problem, settings: Settings, resume: Path | None, warm_start: Path | None = None, **options: Any
+) -> TrainingMonitor:
+    """The method stored in the folder `resume`, or else a fresh one, with any networks from `warm_start`."""
+    if resume:
+        record.require_same(record.read_record(resume), problem, settings)
+    if resume and (path := resume / storage.CHECKPOINT).exists():  # A run may be killed before its first.
+        schedule = storage.read(path, "schedule")["schedule"]
+        if not corrections.planned_for_the_dead(problem, schedule):
+            monitor = TrainingMonitor(build_method(problem, settings, schedule), problem, **options)
+            monitor.restore(path)
+            return monitor
+    method = build_method(problem, settings)
+    if warm_start:
+        method.start_from(read_networks(warm_start, problem, method))
+    return TrainingMonitor(method, problem, **options)
 
 
 def is_solved(folder: Path) -> bool:
@@ -73,6 +82,7 @@ def run(
     progress: bool | None = False,
     report: bool = False,
     on_start: Callable[[], None] = lambda: None,
+    warm_start: Path | None = None,
 ) -> Solution:
     """Raises InputError before training starts, and RunFailed after writing the reason in result.json."""
     check_hardware(settings.trainer)
@@ -80,40 +90,56 @@ def run(
     if in_place and resume and is_solved(resume):
         return reopen(problem, settings, resume)
     with solver_environment(settings.trainer.threads, problem):
-        reference, description = engine_of(problem).exact_value(), record.describe(problem, settings)
-        monitor = prepare(problem, settings, resume, folder=folder, progress=progress)
+        engine, description = engine_of(problem), record.describe(problem, settings)
+        engine.refuse_infinite_value()
+        monitor = prepare(problem, settings, resume, warm_start, folder=folder, progress=progress)
         if folder and not in_place:
             storage.claim(folder, description)
-            if resume and monitor.method.iteration:
-                storage.write_atomically(folder / storage.CHECKPOINT, (resume / storage.CHECKPOINT).read_bytes())
+        if folder and (monitor.method.schedule.starts_warm or (monitor.method.iteration and not in_place)):
+            storage.write_checkpoint(folder / storage.CHECKPOINT, monitor.snapshot())
         on_start()
         logger = tensorboard_logger(folder) if folder else None
         try:
-            train(monitor, logger)
-            policy = monitor.method.policy
-            result = {"format": storage.FORMAT, "status": "ok", **evaluate(monitor, problem, reference)}
+            return train_and_certify(engine, monitor, logger, report)
         except RunFailed as failure:
             if folder:
                 storage.write_json(folder / storage.RESULT, {"status": "failed", "reason": str(failure)})
             raise
-        else:
-            solution = Solution(result, problem, policy, settings, monitor.method.sample_processes)
-            result |= engine_of(problem).advice(solution)
-            if folder and logger:
-                storage.write_json(folder / storage.RESULT, result)
-                outputs.log_outcome(solution, logger)
-                if report:
-                    outputs.report(solution, folder, monitor.history, logger)
         finally:
             if logger:
                 logger.finalize("finished")
+
+
+def train_and_certify(
+    engine: Engine, monitor: TrainingMonitor, logger: TensorBoardLogger | None, report: bool
+) -> Solution:
+    """What neither of those two needs is done beside them."""
+    problem, method, folder = engine.problem, monitor.method, monitor.folder
+    with contextlib.ExitStack() as beside:
+        reference = beside.enter_context(aside(engine.exact_value))
+        train(monitor, logger)
+        training = {"steps": method.schedule.steps_at(method.iteration - 1), "iterations": method.iteration}
+        training |= {"warm_start": True} if method.schedule.starts_warm else {}
+        result = {"format": storage.FORMAT, "status": "ok", "training": training}
+        solution = Solution(result, problem, method.policy, method.settings, method.sample_processes)
+        if folder and report:
+            write_report = beside.enter_context(outputs.report_under_way(solution, monitor.history))
+        estimation_bp = beside.enter_context(cost_of_estimation(solution))
+        result |= evaluate(monitor, problem, training["steps"], reference, estimation_bp)
+        result |= engine.advice(solution)
+        if folder and logger:
+            storage.write_json(folder / storage.RESULT, result)
+            outputs.log_outcome(solution, logger)
+            if report:
+                write_report(folder, logger)
     return solution
 
 
-def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None) -> dict[str, Any]:
+def evaluate(
+    monitor: TrainingMonitor, problem: Problem, steps: int, exact_value: Later, estimation_bp: Later
+) -> dict[str, Any]:
     """The fields of result.json for a trained method."""
     method, settings, started = monitor.method, monitor.method.settings, time.perf_counter()
-    steps = method.schedule.steps_at(method.iteration - 1)
     hidden = None if monitor.progress is None else not monitor.progress
     with tqdm(desc="Certifying", unit=" paths", leave=False, disable=hidden) as bar:
 
@@ -131,7 +157,7 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
             settings.certificate,
             show,
         )
-    sure = problem.certainty_equivalent(bounds.value)
+    sure, reference = problem.certainty_equivalent(bounds.value), exact_value()
     with torch.no_grad():
         own = method.own_figures()
     return {
@@ -147,22 +173,23 @@ def evaluate(monitor: TrainingMonitor, problem: Problem, reference: float | None
         "assets": problem.market.names,
         "unit": problem.unit,
         "gap_parts_bp": bounds.gap_parts_bp,
-        "estimation_bp": cost_of_estimation(problem, method.policy, steps, settings.seed),
+        "estimation_bp": estimation_bp(),
         "reference": reference,
         "error_bp": None if reference is None else problem.basis_points(reference, bounds.value),
         "seconds": {"train": monitor.seconds, "evaluate": time.perf_counter() - started},
-        "training": {"steps": steps, "iterations": method.iteration},
         "certificate": bounds.details,
         "notes": [*problem.notes, *shortfall(settings, bounds)],
     }
 
 
-def cost_of_estimation(problem: Problem, policy: Any, steps: int, seed: int) -> float | None:
+def cost_of_estimation(solution: Solution) -> contextlib.AbstractContextManager[Later]:
+    problem, steps = solution.problem, solution.training["steps"]
     if not (fit := fit_of(problem.posed_market)):
-        return None
-    from dualfolio.runs.estimation import estimation_bp  # Other markets needn't wait for pandas.
+        return contextlib.nullcontext(lambda: None)
+    from dualfolio.policies.estimation import estimation_bp  # Other markets needn't wait for pandas.
 
-    return estimation_bp(problem, fit, scaler_of(problem, policy, steps), steps, seed)
+    scaler = scaler_of(problem, solution.policy, steps)
+    return aside(partial(estimation_bp, problem, fit, scaler, steps, solution.settings.seed))
 
 
 def shortfall(settings: Settings, bounds: Certificate) -> list[str]:

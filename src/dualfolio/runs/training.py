@@ -1,5 +1,6 @@
 """Run a method under Lightning: follow its progress, save it, stop it, and take it up again."""
 
+import bisect
 import contextlib
 import dataclasses
 import multiprocessing
@@ -8,7 +9,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,14 +24,12 @@ from dualfolio.certificate import estimate_value_and_gap
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.methods.base import Method
 from dualfolio.methods.brownian import BrownianData
-from dualfolio.methods.schedule import CHECKPOINTS_PER_ROUND
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Hardware
 from dualfolio.runs.engines import engine_of
 from dualfolio.support import storage
+from dualfolio.support.cores import aside
 from dualfolio.support.signals import PutOff, catch_signals, host_handler, on_signal
-
-CLOSED_GAP_BP = 0.002
 
 
 class TrainingMonitor(Callback):
@@ -43,6 +42,8 @@ class TrainingMonitor(Callback):
         self.history: list[dict[str, float]] = []
         self.finished, self.seconds, self.signal = False, 0.0, torch.zeros((), dtype=torch.int64)
         self.put_off = PutOff(self.note_signal)
+        self.forks = contextlib.ExitStack()
+        self.measurement: Callable[[], dict[str, float]] | None = None
 
     def note_signal(self, number: int) -> None:
         self.signal.fill_(number)
@@ -80,64 +81,83 @@ class TrainingMonitor(Callback):
         hidden = True if not trainer.is_global_zero else None if self.progress is None else not self.progress
         self.bar = tqdm(desc="Training", initial=self.method.iteration, leave=False, disable=hidden)
 
+    def on_train_batch_start(self, *_: Any) -> None:
+        method = self.method
+        wanted = method.schedule.is_checkpoint(method.iteration) and method.is_measured(method.iteration)
+        if method.is_measured_beside and wanted:
+            self.measurement = self.forks.enter_context(aside(self.measure, lazily=False))
+
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         method, schedule = self.method, self.method.schedule
         done = method.iteration - 1
         is_checkpoint, (index, length) = schedule.is_checkpoint(done), schedule.locate(done)[1:]
-        self.bar.total = done - index + length
+        self.bar.total = None if schedule.is_open else done - index + length
         self.bar.update()
         if schedule.is_logged(done):
-            row = {name: float(value) for name, value in method.metrics.items()}
-            if is_checkpoint:
-                row |= self.measure(done)
-                self.finished = trainer.strategy.broadcast(self.finished)
-            self.history.append({"iteration": method.iteration, **row})
-            if trainer.logger:
-                trainer.logger.log_metrics(row, method.iteration)
+            self.log_row({"iteration": method.iteration, **method.metrics}, trainer)
+        if is_checkpoint:
+            self.judge(trainer)
+            self.finished = trainer.strategy.broadcast(self.finished)
         self.seconds = time.perf_counter() - self.started
         signalled = trainer.strategy.broadcast(int(self.signal))
         trainer.should_stop = self.finished or bool(signalled)
         if (is_checkpoint or signalled) and self.folder and trainer.is_global_zero:
             storage.write_checkpoint(self.folder / storage.CHECKPOINT, self.snapshot())
 
-    def measure(self, done: int) -> dict[str, float]:
-        """The policy's value and gap on a few paths. Also decides whether training is finished."""
-        method, schedule, settings = self.method, self.method.schedule, self.method.settings
-        self.finished = method.iteration == schedule.total
-        _, index, length = schedule.locate(done)
-        skips = (index + 1) * min(CHECKPOINTS_PER_ROUND, length) // length % method.measures_every
-        if self.problem is None or (skips and index + 1 < length):
+    def log_row(self, row: Mapping[str, Any], trainer: Trainer) -> None:
+        """The history has one row for each iteration, in order."""
+        iteration, figures = row["iteration"], {name: float(row[name]) for name in row if name != "iteration"}
+        if not (same := [earlier for earlier in self.history[-2:] if earlier["iteration"] == iteration]):
+            same = [{"iteration": iteration}]
+            bisect.insort(self.history, same[0], key=lambda earlier: earlier["iteration"])
+        same[0] |= figures
+        if trainer.logger:
+            trainer.logger.log_metrics(figures, iteration)
+
+    def judge(self, trainer: Trainer) -> None:
+        """Decide whether training is finished. It never stops early with networks that weren't measured."""
+        method = self.method
+        with self.forks:
+            row, self.measurement = self.measurement() if self.measurement else {}, None
+        may_stop = not method.is_measured_beside or self.shows_convergence(row, trainer)
+        has_converged = may_stop and self.shows_convergence(self.measure(), trainer)
+        self.finished = has_converged or method.iteration == method.schedule.total
+
+    def shows_convergence(self, measured: dict[str, float], trainer: Trainer) -> bool:
+        if not (measured and self.problem):
+            return False
+        self.log_row(measured, trainer)
+        if "gap_bp" not in measured:
+            self.bar.set_postfix_str(f"value {measured['value']:.6g}")
+            return self.method.schedule.ends_round(self.method.iteration - 1)
+        self.bar.set_postfix_str(f"gap {measured['gap_bp']:.2g} bp of {self.problem.unit}")
+        return self.method.has_converged(
+            {int(row["iteration"]): row["gap_bp"] for row in self.history if "gap_bp" in row}
+        )
+
+    def measure(self) -> dict[str, float]:
+        """The policy's value and gap on a few paths, if they can be had."""
+        if self.problem is None:
             return {}
-        decides = schedule.ends_round(done) and not self.finished
+        method, schedule, done = self.method, self.method.schedule, max(self.method.iteration - 1, 0)
+        decides = schedule.ends_round(done) and method.iteration < schedule.total
+        sampler, steps = engine_of(self.problem).sampler, schedule.steps_at(done)
         method.eval()
         try:
             value, gap_bp = estimate_value_and_gap(
-                engine_of(self.problem).sampler,
-                self.problem,
-                method.policy,
-                schedule.steps_at(done),
-                settings.seed,
-                decides,
+                sampler, self.problem, method.policy, steps, method.settings.seed, decides
             )
         except RunFailed:  # An early policy may be too wild to measure. The certificate judges the last one.
             return {}
         finally:
             method.train()
-        if not method.policy.has_dual:
-            self.finished |= decides
-            self.bar.set_postfix_str(f"value {value:.6g}")
-            return {"value": value}
-        tolerance = settings.tolerance_bp or 1.0
-        self.finished |= method.stops_early and not settings.iterations and gap_bp < CLOSED_GAP_BP * min(1, tolerance)
-        # The certificate's sampling error grows as the root of the gap, so a tight tolerance needs a far smaller gap.
-        self.finished |= decides and gap_bp < tolerance * min(1 / 3, 5 * tolerance)
-        self.bar.set_postfix_str(f"gap {gap_bp:.2g} bp of {self.problem.unit}")
-        return {"value": value, "gap_bp": gap_bp}
+        return {"iteration": method.iteration, "value": value} | ({"gap_bp": gap_bp} if method.policy.has_dual else {})
 
     def on_train_end(self, *_: Any) -> None:
         self.bar.close()
 
     def on_exception(self, *_: Any) -> None:
+        self.forks.close()
         if hasattr(self, "bar"):
             self.bar.close()
 

@@ -22,6 +22,8 @@ class Stream(enum.IntEnum):
     UNTILTED = 6
     MINIBATCH = 7
     REFIT = 8
+    GAP_PILOT = 9
+    GAP = 10
 
 
 class Noise:

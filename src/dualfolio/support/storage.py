@@ -10,7 +10,7 @@ from typing import Any
 
 from dualfolio.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 RECORD, CHECKPOINT, RESULT = "run.json", "checkpoint.pt", "result.json"
 REPORT, EXPORT = "report.html", "policy.pt2"
 BACKTEST, BACKTEST_PLAN, BACKTEST_STATE = "backtest.csv", "backtest.json", "backtest.pt"
@@ -61,6 +61,8 @@ def read(path: Path, *required: str) -> dict[str, Any]:
         content = from_format_1(content)
     if version in (1, 2):
         content = from_format_2(content)
+    if version in (1, 2, 3):
+        content = from_format_3(content)
     if version not in range(1, FORMAT + 1) or any(key not in content for key in required):
         raise InputError(f"{path} is damaged, or was not written by dualfolio")
     return content
@@ -93,6 +95,33 @@ def from_format_2(content: dict[str, Any]) -> dict[str, Any]:
                 if is_used(key, value)
             }
     return content
+
+
+def from_format_3(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 4 says how each solver's sweeps approach the constraint, and has another optimiser on dates."""
+    for name in ("method", "networks"):
+        if isinstance(state := content.get(name), dict):
+            widen_response(state)
+    if isinstance(state := content.get("method"), dict):
+        for key, solver in state.items():
+            if str(key).endswith("myopic._extra_state") and isinstance(solver, dict):
+                solver["approach"] = "format 3" if solver.pop("inexact", False) else "exact"
+        if "policy.costs.networks.embedding" in state:
+            state["policy.costs._extra_state"] = {}
+        if "policy.value.basis" in state:
+            content["optimisers"] = {}
+    return content
+
+
+def widen_response(state: dict[str, Any]) -> None:
+    """Format 4 gave the markup's network two inputs before its last four, and four last outputs. Zeros ignore them."""
+    prefix = "policy.costs.networks.response."
+    if (first := state.get(f"{prefix}weights.0")) is not None:
+        import torch
+
+        state[f"{prefix}weights.0"] = torch.cat([first[:, :-4], 0 * first[:, :2], first[:, -4:]], 1)
+        for key in (f"{prefix}weights.2", f"{prefix}biases.2"):
+            state[key] = torch.nn.functional.pad(state[key], (0, 4))
 
 
 def read_tensors(path: Path) -> Any:

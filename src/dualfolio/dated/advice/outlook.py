@@ -38,7 +38,7 @@ def trading_figures(problem: DatedProblem, traded: Tensor) -> dict[str, float]:
     }
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def dated_outlook(problem: DatedProblem, policy: DatedPolicy, seed: int) -> DatedOutlook:
     simulator, noise = DatedSimulator(problem, policy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY)
     wealth, state = [simulator.now.wealth], [simulator.now.state]

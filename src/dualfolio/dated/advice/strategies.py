@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dualfolio.constraints import Simplex
+from dualfolio.dated.decision import Plan
 from dualfolio.dated.features.base import WeightRule
 from dualfolio.dated.features.costs.proximal import keep_untraded
 from dualfolio.dated.policy import DatedSmpPolicy
@@ -39,18 +40,13 @@ class DatedStrategy(DatedPolicy):
         return self.guide.sweep_work
 
     def forward(self, now: DateState) -> Orders:
-        orders = self.guide(now, None if self.spending_rule is None else self.spending_rule(now))
+        spending = None if self.spending_rule is None else self.spending_rule(now)
         if self.weight_rule is None:
-            return orders
-        weights = self.weight_rule(now, orders).expand(orders.weights.shape)
+            return self.guide(now, spending)
+        plan = self.guide.plan(now, spending)
+        weights = self.weight_rule(now, plan).expand(now.holdings.shape)
         self.within_limits &= keeps_to(self.problem, weights)
-        return orders._replace(weights=weights, hints=orders.hints._replace(tilt=self.tilt_for(now, orders, weights)))
-
-    def tilt_for(self, now: DateState, orders: Orders, weights: Tensor) -> Tensor:
-        """The guide's, moved by what the other `weights` do to the value's loading on the shocks."""
-        savings = orders.decision.savings
-        in_value = (1 - 1 / savings.utility_aversion) * savings.rule_aversion
-        return orders.hints.tilt - in_value * self.problem.exposure(now, weights - orders.weights)
+        return Orders(plan.spending, weights, self.guide.hints(now, plan, weights), None)
 
 
 def offered(problem: DatedProblem, now: DateState) -> ByName:
@@ -67,7 +63,7 @@ def users_weights(problem: DatedProblem, strategy: Any) -> WeightRule:
         fixed = long_only("The strategy's weights", as_tensor(checks.weights("audit", strategy, names)), names)
         return lambda *_: fixed
 
-    def weights(now: DateState, orders: Orders) -> Tensor:
+    def weights(now: DateState, plan: Plan) -> Tensor:
         answer = ask("The strategy", strategy, now, names, **offered(problem, now))
         chosen = long_only("The strategy's weights", answer, names)
         if problem.has_costs and not problem.has_spending:

@@ -14,19 +14,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dualfolio.dated.decision import Choice, DualDraft, Forecast, Inputs, Multipliers, Savings, SimpleRule, Tuning
+from dualfolio.dated.decision import Choice, DualDraft, Forecast, Multipliers, Plan, Savings, SimpleRule, Tuning
 from dualfolio.dated.law import ShockLaw
 from dualfolio.dated.state import ByName, DateState, DualState, Orders, Period, RawDual, Trade
 from dualfolio.markets import Market
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
 from dualfolio.support.parts import Part
+from dualfolio.support.rotated_adam import Layer
 
 if TYPE_CHECKING:
     from dualfolio.dated.problem import DatedProblem
 
-WeightRule = Callable[[DateState, Orders], Tensor]
-"""Weights, given the date and what the solution would do on it."""
+WeightRule = Callable[[DateState, Plan], Tensor]
+"""Weights, given the date and what the solution has decided before its own."""
 
 
 class Setting(NamedTuple):
@@ -203,9 +204,7 @@ class Adviser(nn.Module):
         """log Y′'s loading on Z, with its own risks added: (..., noise)."""
         return hedge
 
-    def choose_weights(
-        self, now: DateState, inputs: Inputs, savings: Savings, excess: Tensor, aversion: Tensor
-    ) -> Choice | None:
+    def choose_weights(self, now: DateState, plan: Plan) -> Choice | None:
         """The weights, if it changes the one-period problem. Only one feature of a problem can."""
         return None
 
@@ -223,7 +222,7 @@ class Adviser(nn.Module):
 
     # Training its own networks, by the optimiser named "control".
 
-    def trained_parameters(self) -> list[nn.Parameter]:
+    def trained_layers(self) -> list[Layer]:
         return []
 
     def training_rows(self, period: Period, multipliers: Multipliers) -> ByName:

@@ -274,7 +274,6 @@ class IncomeAdviser(Adviser):
         spread_scale=1.5,
         aversion_scale=0.2,
         adds_inputs=True,
-        iterations=60,
         invests_boldly=True,
     )
     input_count = 5
@@ -329,7 +328,7 @@ class IncomeAdviser(Adviser):
 
     def amend_dual(self, draft: DualDraft, now: DateState, orders: Orders, prices: DualState) -> DualDraft:
         """A larger δ costs little where little is saved, so there Y may drop to the marginal value of saving."""
-        savings = orders.decision.savings
-        too_high = prices.log_price - orders.decision.forecast.log_marginal
+        savings = orders.decision.plan.savings
+        too_high = prices.log_price - orders.decision.plan.forecast.log_marginal
         tolerated = TOLERATED_AVERSIONS * savings.rule_aversion * (savings.saved > NO_SAVINGS * now.wealth)
         return draft._replace(extra_discount=torch.expm1((too_high - tolerated).clamp(0, MOST_LOG_DROP)))

@@ -158,7 +158,7 @@ class SpendingAdviser(Adviser):
     tuning = Tuning(level_error=0.03, least_curvature=0.5)
 
     def simple_rule(self, rule: SimpleRule, annuity: Tensor) -> SimpleRule:
-        return SimpleRule(1 / annuity, self.problem.log_weights.clone())
+        return SimpleRule(1 / annuity, self.problem.log_weights.clone(), 1 - self.problem.dt / annuity)
 
     def spending(self, now: DateState, forecast: Forecast) -> Tensor:
         """What has the marginal utility of a unit saved, or all that there is if that is less."""

@@ -8,14 +8,16 @@ Network  The main one doesn't see the holdings. Two more serve every stock: see 
 `markup` has q as a function of the shocks, `proximal` solves for the trade, and `adviser` joins them to the policy.
 """
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.dated.features.base import Adviser, Feature
+from dualfolio.dated.features.base import Adviser, Feature, Setting
 from dualfolio.dated.features.costs.adviser import NAME, CostAdviser
+from dualfolio.dated.features.costs.markup import MarkupUnderQ, NextMarkup, Rings
 from dualfolio.dated.features.costs.proximal import after_costs
 from dualfolio.dated.law import ShockLaw
 from dualfolio.dated.state import ByName, DateState, DualState, Period, RawDual
@@ -28,12 +30,13 @@ if TYPE_CHECKING:
 class Costs(Feature):
     name, arguments = NAME, ("holdings",)
 
-    def __init__(self, cost: np.ndarray, steps: int, dt: float) -> None:
+    def __init__(self, cost: np.ndarray, setting: Setting) -> None:
         super().__init__()
         self.cost = constant(cost)
         """ε: (assets,)."""
         self.most_markup = float(cost.max())
-        self.last_trading_date, self.dt = steps - 1, dt
+        self.last_trading_date, self.dt = len(setting.times) - 2, setting.dt
+        self.rings = Rings(setting.market.mixing)
 
     def spendable(self, now: DateState, money: Tensor) -> Tensor:
         """What selling everything would raise."""
@@ -58,9 +61,11 @@ class Costs(Feature):
     def next_prices(self, period: Period, raw: RawDual, law: ShockLaw, next_markup: Tensor) -> ByName:
         if int(period.now.date) == self.last_trading_date:
             return {NAME: torch.zeros_like(next_markup)}
-        function = raw.own[NAME]
-        deviation, shift = function.moments(law, period.now.market.volatility, self.dt)
-        return {NAME: function.with_mean(self.nearest_q(next_markup), deviation, shift, period.shocks - law.mean)}
+        function = self.under_q(raw.own[NAME], law, period.now)
+        return {NAME: function.with_mean(self.nearest_q(next_markup), period.shocks)}
+
+    def under_q(self, function: NextMarkup, law: ShockLaw, now: DateState) -> MarkupUnderQ:
+        return MarkupUnderQ(function, law, now.market.volatility.matrix * math.sqrt(self.dt), self.rings)
 
     def gap_terms(self, period: Period, prices: DualState) -> ByName:
         amounts = period.trade.amounts
@@ -70,4 +75,4 @@ class Costs(Feature):
         return [period.trade.weights.sum(-1, keepdim=True)]
 
     def adviser(self, problem: "DatedProblem", growth: float) -> Adviser:
-        return CostAdviser(problem)
+        return CostAdviser(problem, self.under_q)

@@ -1,27 +1,28 @@
 """What costs change in the policy: the trade, the dual control, the training of their networks, and the rivals."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dualfolio.dated.decision import Choice, DualDraft, Inputs, Multipliers, Savings, Tuning
+from dualfolio.dated.decision import Choice, DualDraft, Multipliers, Plan, Savings, Tuning
 from dualfolio.dated.features.base import Adviser, WeightRule
 from dualfolio.dated.features.costs import proximal
-from dualfolio.dated.features.costs.markup import NextMarkup, markup_of, mean_markup
+from dualfolio.dated.features.costs.markup import MarkupUnderQ, NextMarkup, markup_of
 from dualfolio.dated.features.costs.networks import STOCK_INPUTS, Continuation, CostNetworks
-from dualfolio.dated.features.costs.proximal import Quadratic
+from dualfolio.dated.features.costs.proximal import Quadratic, Sweeps
+from dualfolio.dated.law import ShockLaw
 from dualfolio.dated.state import ByName, DateState, DualState, Orders, Period
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
 from dualfolio.support.matrices import carried_back
+from dualfolio.support.rotated_adam import Layer
 
 if TYPE_CHECKING:
     from dualfolio.dated.problem import DatedProblem
 
 NAME = "costs"
-ITERATIONS, SLOW_TRADES = 18, 500
-"""Beyond so many dates times assets, each roll-out is slow and has many rows, so few are needed."""
 NUMBERS_FOR_AN_ASSET = 24
 SWEEP_WORK, NETWORK_WORK = 4, 62
 """For each asset, in projections onto the simplex: of one sweep, in the trade and the dual, and of the rest."""
@@ -35,7 +36,10 @@ LEAK = 0.2
 """Beyond ±1 the markup is flat. This much slope keeps the gradient alive where the index is on the wrong side."""
 INSIDE_WEIGHT, EDGE_WEIGHT = 0.02, 2
 """Of the region's misses. It decides the trade only at its edges."""
-FEWEST_ROWS = 1 / 4
+BAND_WEIGHT, MOST_WEIGHT, UNHELD_WEIGHT = 3, 40, 0.2
+"""Of the response's misses, for each band's width that the next trade crosses, and for a stock that is left out.
+A wrong markup adds to the gap in proportion to the trade."""
+FEWEST_ROWS = 1 / 8
 """Of a minibatch. Each row trains every stock, so with more stocks fewer rows are used."""
 
 
@@ -52,6 +56,7 @@ class Position(NamedTuple):
 class Markups(NamedTuple):
     position_inputs: Tensor
     function: NextMarkup
+    under_q: MarkupUnderQ
     expected: Tensor
     """E q′ for this position."""
     today: Tensor
@@ -64,19 +69,27 @@ def held_shares(now: DateState, savings: Savings) -> Tensor:
 
 
 class CostAdviser(Adviser):
-    def __init__(self, problem: "DatedProblem") -> None:
+    def __init__(
+        self, problem: "DatedProblem", under_q: Callable[[NextMarkup, ShockLaw, DateState], MarkupUnderQ]
+    ) -> None:
         super().__init__(problem)
+        self.under_q = under_q
         assets = problem.market.assets
-        self.sweeps = proximal.sweeps_for(assets, problem.constraint)
-        self.sweep_work = SWEEP_WORK * self.sweeps + NETWORK_WORK * problem.constraint.cost**0.5
+        self.sweeps = Sweeps.of(assets, problem.constraint)
+        self.sweep_work = SWEEP_WORK * self.sweeps.number + NETWORK_WORK * problem.constraint.cost**0.5
         self.tuning = Tuning(
             least_curvature=0.5,
-            iterations=ITERATIONS,
-            is_slow=problem.steps * assets > SLOW_TRADES,
-            measures_every=3,
             numbers_per_date=NUMBERS_FOR_AN_ASSET * assets,
             solves_trade=True,
         )
+
+    def get_extra_state(self) -> dict:
+        return self.sweeps._asdict()
+
+    def set_extra_state(self, state: dict) -> None:
+        """Up to format 3, the sweeps followed from the problem."""
+        problem = self.problem
+        self.sweeps = Sweeps(**state) if state else Sweeps.of(problem.market.assets, problem.constraint, "format 3")
 
     def build_networks(self, recipe: Recipe, scaler: StateScaler, observed: int, tuning: Tuning) -> None:
         is_wide = bool(self.problem.market.factors) or tuning.adds_inputs
@@ -85,15 +98,20 @@ class CostAdviser(Adviser):
     def trades_again(self, date: Tensor) -> Tensor:
         return date < self.problem.steps - 1
 
-    def choose_weights(
-        self, now: DateState, inputs: Inputs, savings: Savings, excess: Tensor, aversion: Tensor
-    ) -> Choice:
+    def one_period(self, now: DateState, plan: Plan) -> Quadratic:
+        dt = self.problem.dt
+        return Quadratic(
+            plan.excess * dt, plan.aversion * dt, torch.zeros_like(self.problem.cost), now.market.volatility
+        )
+
+    def choose_weights(self, now: DateState, plan: Plan) -> Choice:
         """Maximise the period's objective, plus the worth of the position on later dates, less today's costs."""
-        problem, dt = self.problem, self.problem.dt
-        one_period = Quadratic(excess * dt, aversion * dt, torch.zeros_like(problem.cost), now.market.volatility)
+        problem, one_period = self.problem, self.one_period(now, plan)
         stock_inputs = self.networks.stock_inputs(now, one_period)
-        continuation = self.networks.continuation(now.t, now.date, inputs.observed, stock_inputs, one_period.aversion)
-        held = held_shares(now, savings)
+        continuation = self.networks.continuation(
+            now.t, now.date, plan.inputs.observed, stock_inputs, one_period.aversion
+        )
+        held = held_shares(now, plan.savings)
         optimum = proximal.maximise(
             continuation.added_to(one_period), problem.constraint, held, problem.cost, self.sweeps
         )
@@ -111,12 +129,12 @@ class CostAdviser(Adviser):
         shared_price = multipliers.shared
         # Where a stock isn't held, the markup and not the ban on shorting takes up what it can.
         gradient = gradient + torch.where(multipliers.face > 1e-9, multipliers.normal, -shared_price)
-        inputs = networks.position_inputs(position.stock_inputs, weights, gradient + ahead, ahead, shared_price)
-        function = networks.next_markup(now, decision.inputs.observed, inputs, weights)
-        deviation, shift = function.moments(decision.law, now.market.volatility, self.problem.dt)
-        expected = mean_markup(function.centre + shift, deviation, function.curve)[0] * self.trades_again(now.date)
+        inputs = networks.position_inputs(now, position.stock_inputs, weights, gradient + ahead, ahead, shared_price)
+        function = networks.next_markup(now, decision.plan.inputs.observed, inputs, weights)
+        under_q = self.under_q(function, decision.law, now)
+        expected = under_q.mean(under_q.centre)[0] * self.trades_again(now.date)
         today = torch.where(position.sides == 0, gradient / networks.cost + expected, JUST_OUTSIDE * position.sides)
-        return Markups(inputs, function, expected, today)
+        return Markups(inputs, function, under_q, expected, today)
 
     def first_prices(self, now: DateState, orders: Orders) -> ByName:
         multipliers = orders.decision.choice.optimum.multipliers(self.problem.constraint)
@@ -133,21 +151,23 @@ class CostAdviser(Adviser):
         ahead = continuation.gradient(one_period.gradient(weights), weights)
         view = continuation.view - ahead + problem.cost * (markups.expected - prices.own[NAME])
         objective = continuation._replace(view=view).added_to(one_period)
-        free, sweeps = torch.zeros_like(problem.cost), self.sweeps * 2 // 3  # It starts near its end.
-        optimum = proximal.maximise(objective, problem.constraint, weights, free, sweeps, decision.choice.optimum)
+        free = torch.zeros_like(problem.cost)
+        optimum = proximal.maximise(objective, problem.constraint, weights, free, self.sweeps, decision.choice.optimum)
         multipliers = optimum.multipliers(problem.constraint)
-        mean = draft.law.mean + decision.aversion * problem.exposure(now, weights - multipliers.face)
+        mean = draft.law.mean + decision.plan.aversion * problem.exposure(now, weights - multipliers.face)
         own = {**draft.own, NAME: markups.function}
         return draft._replace(multipliers=multipliers, law=draft.law._replace(mean=mean), own=own)
 
-    def trained_parameters(self) -> list[nn.Parameter]:
-        return [self.networks.embedding, *self.networks.region.parameters(), *self.networks.response.parameters()]
+    def trained_layers(self) -> list[Layer]:
+        networks = self.networks
+        return [Layer([networks.embedding]), *networks.region.trained_layers(), *networks.response.trained_layers()]
 
     def training_rows(self, period: Period, multipliers: Multipliers) -> ByName:
         now, orders = period.now, period.orders
         position: Position = orders.decision.choice.kept
         markups = self.markups(now, orders, multipliers)
-        function, noise = markups.function, period.shocks - orders.decision.law.mean
+        function, noise = markups.under_q, period.shocks - orders.decision.law.mean
+        surprise, ring_level = function.surprise(period.shocks)
         return {
             "weights": orders.weights,
             "period_aversion": position.one_period.aversion,
@@ -157,8 +177,18 @@ class CostAdviser(Adviser):
             "standardised": self.networks.standardised(now, orders.weights, noise),
             "markup": markups.today,
             "expected_markup": markups.expected,
-            "predicted_markup": markup_of(function.centre + function.surprise(noise), function.curve),
+            "predicted_markup": markup_of(function.centre + surprise, function.curve),
+            "ring_level": ring_level,
+            "importance": self.importance(now, orders),
         }
+
+    def importance(self, now: DateState, orders: Orders) -> Tensor:
+        """How much today's markup matters to the gap."""
+        one_period, continuation, _, sides = orders.decision.choice.kept
+        curvature = one_period.aversion * now.market.volatility.variances * (1 + continuation.periods)
+        bands = (orders.weights - held_shares(now, orders.decision.plan.savings)).abs() * curvature / self.networks.cost
+        is_left_out = (sides == 0) & (orders.weights < 1e-6)
+        return torch.where(is_left_out, UNHELD_WEIGHT, (1 + BAND_WEIGHT * bands).clamp(max=MOST_WEIGHT))
 
     def targets(self, rows: ByName) -> ByName:
         """The next date's markup, corrected by the later dates' misses for as long as the stock isn't traded."""
@@ -169,6 +199,7 @@ class CostAdviser(Adviser):
         misses = carried_back((next_markup - rows["predicted_markup"]) * trades_again, decay)
         return {
             "trades_again": trades_again,
+            "importance": rows["importance"].roll(-1, 0),
             "markup_target": rows["predicted_markup"] + misses,
             "expected_target": rows["expected_markup"] + misses,
         }
@@ -181,12 +212,12 @@ class CostAdviser(Adviser):
         return [(losses * rows["trades_again"] * (cost / cost.max())).mean()]
 
     def response_losses(self, rows: ByName) -> Tensor:
-        centre, curve, slopes = self.networks.index(
+        centre, curve, slopes, bend = self.networks.index(
             rows["t"], rows["observed"], rows["position_inputs"], rows["weights"]
         )
-        index = centre + (slopes * rows["standardised"]).sum(-1)
+        index = centre + (slopes * rows["standardised"]).sum(-1) + bend * rows["ring_level"]
         leak = LEAK * (index - index.clamp(-1, 1))
-        return (markup_of(index, curve) + (leak - leak.detach()) - rows["markup_target"]).square()
+        return (markup_of(index, curve) + (leak - leak.detach()) - rows["markup_target"]).square() * rows["importance"]
 
     def region_losses(self, rows: ByName) -> Tensor:
         networks, stock_inputs = self.networks, rows["position_inputs"][..., :STOCK_INPUTS]
@@ -207,23 +238,22 @@ class CostAdviser(Adviser):
             "A one-period optimiser that knows the costs": self.one_period_optimum,
         }
 
-    def cost_free_target(self, now: DateState, orders: Orders) -> Tensor:
-        constraint, one_period = self.problem.constraint, orders.decision.choice.kept.one_period
-        optimum = proximal.maximise(one_period, constraint, orders.weights, 0 * self.problem.cost, self.sweeps)
+    def cost_free_target(self, now: DateState, plan: Plan) -> Tensor:
+        constraint, free = self.problem.constraint, torch.zeros_like(self.problem.cost)
+        optimum = proximal.maximise(self.one_period(now, plan), constraint, now.holdings, free, self.sweeps)
         return constraint.project(optimum.weights)
 
     def rebalancing_every(self, dates: int) -> WeightRule:
-        def weights(now: DateState, orders: Orders) -> Tensor:
+        def weights(now: DateState, plan: Plan) -> Tensor:
             if int(now.date) % dates == 0:
-                return self.cost_free_target(now, orders)
-            held = now.holdings * now.wealth / orders.decision.savings.saved.clamp(min=1e-300)
+                return self.cost_free_target(now, plan)
+            held = now.holdings * now.wealth / plan.savings.saved.clamp(min=1e-300)
             # New money waits in cash, and spending is drawn from cash first.
             return held / held.sum(-1, keepdim=True).clamp(min=1)
 
         return weights
 
-    def one_period_optimum(self, now: DateState, orders: Orders) -> Tensor:
-        constraint, cost = self.problem.constraint, self.problem.cost
-        held = held_shares(now, orders.decision.savings)
-        optimum = proximal.maximise(orders.decision.choice.kept.one_period, constraint, held, cost, self.sweeps)
+    def one_period_optimum(self, now: DateState, plan: Plan) -> Tensor:
+        constraint, cost, held = self.problem.constraint, self.problem.cost, held_shares(now, plan.savings)
+        optimum = proximal.maximise(self.one_period(now, plan), constraint, held, cost, self.sweeps)
         return proximal.keep_untraded(optimum.weights, held, constraint, cost)

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 EMBEDDING, EMBEDDING_SPREAD = 4, 0.3
 """The learned numbers that tell one stock from another, and their size at the start."""
 NARROW_WIDTH, WIDTH = 32, 48
-STOCK_INPUTS, POSITION_INPUTS = 3, 7
-REGION_OUTPUTS, RESPONSE_OUTPUTS = 3, 6
-"""The response has one more for each factor."""
+STOCK_INPUTS, POSITION_INPUTS = 3, 9
+REGION_OUTPUTS, RESPONSE_OUTPUTS, SIGNAL_OUTPUTS = 3, 6, 4
+"""The response has one for each factor, and then those for signals that move the markup by many costs at once."""
 LEAST_COST_SHARE = 1e-3
 """Of the largest cost. Markups are measured in costs, so a free stock counts as having this."""
 TYPICAL_WEIGHTS = (0.05, 0.9)
@@ -42,8 +42,8 @@ RESPONSE_SCALE = 0.3
 SIGNAL_RESPONSE = 0.6
 """The untrained share of a factor's effect on the gain that reaches the markup. Later trades undo the rest."""
 FACTOR_SCALE, LEAST_FACTOR_UNIT = 0.2, 0.05
-FURTHEST_MARKUP, MOST_BANDS = 3, 2
-"""Inputs are clipped at these: a markup, and a weight in half-widths of the band."""
+FURTHEST_MARKUP, FURTHEST_SIGNAL, MOST_BANDS = 3, 30, 2
+"""Inputs are clipped at these: a markup, its distance from ±1 or its drift, and a weight in half-widths of the band."""
 
 
 class Continuation(NamedTuple):
@@ -69,6 +69,7 @@ class Index(NamedTuple):
     curve: Tensor
     slopes: Tensor
     """On the standardised shocks of the stock, of the portfolio and of each factor: (..., assets, 2 + factors)."""
+    bend: Tensor
 
 
 def drift_moves(problem: "DatedProblem", scaler: StateScaler) -> Tensor:
@@ -107,7 +108,9 @@ class CostNetworks(nn.Module):
         recipe = dataclasses.replace(recipe, width=recipe.width or (WIDTH if is_wide else NARROW_WIDTH))
         seen, clock = observed + STOCK_INPUTS + EMBEDDING, scaler.time_features
         self.region = Network(seen, REGION_OUTPUTS, recipe, clock, problem.steps)
-        self.response = Network(seen + POSITION_INPUTS, RESPONSE_OUTPUTS + market.factors, recipe, clock, problem.steps)
+        self.response = Network(
+            seen + POSITION_INPUTS, RESPONSE_OUTPUTS + market.factors + SIGNAL_OUTPUTS, recipe, clock, problem.steps
+        )
 
     def set_small_cost_band(self, moves: Tensor) -> None:
         """The half-width is ∛(3ε v/(γσ²)), where v is the variance a year of a holding's distance from its target.
@@ -153,15 +156,30 @@ class CostNetworks(nn.Module):
         return Continuation(view, shared, diagonal)
 
     def position_inputs(
-        self, stock_inputs: Tensor, weights: Tensor, today: Tensor, ahead: Tensor, shared_price: Tensor
+        self, now: DateState, stock_inputs: Tensor, weights: Tensor, today: Tensor, ahead: Tensor, shared_price: Tensor
     ) -> Tensor:
         """With the position added. `today` is εq before it is clipped, and `ahead` is the region's ε E q′."""
+        distance = today / self.cost - (today / self.cost).clamp(-1, 1)
         today, ahead = ((markup / self.cost).clamp(-FURTHEST_MARKUP, FURTHEST_MARKUP) for markup in (today, ahead))
         bands_from_zero = (weights / self.half_width).clamp(max=MOST_BANDS)
         # Weights are shifted and scaled to be of order one.
         size, total = 3 * weights.sqrt() - 1, 3 * weights.sum(-1, keepdim=True) - 2
         columns = ahead, today, today.clamp(-1, 1), size, bands_from_zero, total, torch.asinh(shared_price / self.cost)
-        return join(stock_inputs, torch.stack(torch.broadcast_tensors(*columns), -1))
+        far = (
+            size.clamp(-FURTHEST_SIGNAL, FURTHEST_SIGNAL).asinh()
+            for size in (distance, self.signal_drift(now, weights))
+        )
+        return join(stock_inputs, torch.stack(torch.broadcast_tensors(*columns, *far), -1))
+
+    def signal_drift(self, now: DateState, weights: Tensor) -> Tensor:
+        """What the factors' expected move does to each stock's markup, less what it does to the portfolio's."""
+        market, dt = self.problem.market, self.problem.dt
+        if not market.factors:
+            return torch.zeros_like(weights)
+        drift, scale = market.dynamics(now.t, now.state)
+        in_shocks = (drift * math.sqrt(dt) / (scale * market.mixing.norm(dim=1))).nan_to_num(0, 0, 0)
+        moves = in_shocks @ self.markup_moves.T
+        return moves - dot(weights, moves)
 
     def index(self, t: Tensor, observed: Tensor, position_inputs: Tensor, weights: Tensor) -> Index:
         """Untrained, the centre is the region's E q′, and a stock's markup falls as it outgrows the portfolio."""
@@ -176,11 +194,17 @@ class CostNetworks(nn.Module):
         own_signal = (SIGNAL_RESPONSE + RESPONSE_SCALE * on_signal[..., None]) * self.markup_moves
         held_signal = RESPONSE_SCALE * on_held[..., None] * held_moves[..., None, :]
         factor_unit = self.markup_moves.square().mean(0).sqrt().clamp(min=LEAST_FACTOR_UNIT)
-        factors = own_signal + held_signal + FACTOR_SCALE * outputs[..., RESPONSE_OUTPUTS:] * factor_unit
+        factors = own_signal + held_signal + FACTOR_SCALE * outputs[..., RESPONSE_OUTPUTS:-SIGNAL_OUTPUTS] * factor_unit
+
+        bend, level, on_distance, on_drift = outputs[..., -SIGNAL_OUTPUTS:].unbind(-1)
+        distance, drift = position_inputs[..., -2:].sinh().unbind(-1)
+        signal_unit = FACTOR_SCALE * factor_unit.norm()
+        from_signals = signal_unit * level + RESPONSE_SCALE * (on_distance * distance + on_drift * drift)
         return Index(
-            centre=position_inputs[..., STOCK_INPUTS] + RESPONSE_SCALE * centre,
+            centre=position_inputs[..., STOCK_INPUTS] + RESPONSE_SCALE * centre + from_signals,
             curve=MOST_CURVE * torch.sigmoid(curve),
             slopes=join(torch.stack([stock, portfolio], -1), factors),
+            bend=signal_unit * bend,
         )
 
     def directions(self, now: DateState, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -201,7 +225,7 @@ class CostNetworks(nn.Module):
         """The `Index`, with its slopes turned into loadings on Z."""
         market = self.problem.market
         stocks, portfolio = self.directions(now, weights)
-        centre, curve, slopes = self.index(now.t, observed, position_inputs, weights)
+        centre, curve, slopes, bend = self.index(now.t, observed, position_inputs, weights)
         traded = slopes[..., :1] * stocks + slopes[..., 1:2] * portfolio[..., None, :]
         loadings = nn.functional.pad(traded, (0, market.noise - market.assets)) + slopes[..., 2:] @ self.factor_shocks
-        return NextMarkup(centre, loadings, curve)
+        return NextMarkup(centre, loadings, curve, bend)

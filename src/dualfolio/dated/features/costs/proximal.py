@@ -9,17 +9,30 @@ import torch
 from torch import Tensor
 
 from dualfolio.constraints import Constraint
+from dualfolio.constraints.base import ApproachKind
 from dualfolio.dated.decision import Optimum
 from dualfolio.markets import Correlated, Diagonal
-from dualfolio.support.loops import iterate
-from dualfolio.support.parts import dot, join
+from dualfolio.support.loops import Columns, Tensors, iterate
+from dualfolio.support.parts import dot
 
-BASE_SWEEPS, SWEEPS_FOR_AN_ASSET, MOST_SWEEPS = 12, 2, 40
-"""More sweeps come closer to the best trade, and take longer."""
+
+class ForAssets(NamedTuple):
+    """A number that grows with the assets."""
+
+    base: float
+    for_each: float
+    most: float
+
+    def at(self, assets: int) -> float:
+        return min(self.base + self.for_each * assets, self.most)
+
+
+SWEEPS, MANDATE_SWEEPS, FORMAT_3_SWEEPS = ForAssets(8, 1.2, 40), ForAssets(24, 4, 80), ForAssets(12, 2, 40)
+"""More come closer to the best trade, and take longer."""
+RIDGE, MANDATE_RIDGE, FORMAT_3_RIDGE = ForAssets(0.5, 0.05, 1.5), ForAssets(0.5, 0.15, 2), 0.5
+"""In mean variances. A mandate's multipliers take small steps, and keep up only with the larger ridge."""
 RELAXATION = 1.7
 """Of each sweep. 1 is plain ADMM, and from 2 it doesn't converge."""
-RIDGE, RIDGE_FOR_AN_ASSET, MOST_RIDGE = 0.5, 0.15, 2
-"""In mean variances. A mandate's multipliers take one step in each sweep, and keep up only with the larger ridge."""
 MOST_NEWTON_STEPS = 6
 """For what stays invested. Each changes the side of at least one more trade, and few ever change."""
 UNTRADED_ROUNDS = 3
@@ -43,28 +56,46 @@ def after_costs(budget: Tensor, weights: Tensor, held: Tensor, cost: Tensor) -> 
     """The A with A + Σ ε|pA − h| = budget. That is convex and piecewise linear, so Newton's method ends exactly."""
     invested = budget
     for _ in range(min(weights.shape[-1] + 1, MOST_NEWTON_STEPS)):
-        signed = cost * torch.sign(weights * invested - held)
+        signed, before = cost * torch.sign(weights * invested - held), invested
         invested = (budget + dot(signed, held)) / (1 + dot(signed, weights))
+        if not torch.compiler.is_exporting() and torch.equal(invested, before):
+            break
     return invested.clamp(min=0)
 
 
 def shrink(point: Tensor, held: Tensor, reach: Tensor) -> Tensor:
     """The point of [point − reach, point + reach] that is nearest to `held`."""
-    return held.minimum(point + reach).maximum(point - reach)
+    return held.clamp(point - reach, point + reach)
 
 
-def sweeps_for(assets: int, constraint: Constraint) -> int:
-    """None for one stock. Twice as many where each only approaches the projection."""
-    if assets == 1:
-        return 0
-    return min(BASE_SWEEPS + SWEEPS_FOR_AN_ASSET * assets, MOST_SWEEPS) * (2 if constraint.multiplier_count else 1)
+class Sweeps(NamedTuple):
+    """How a trade is solved for. A run stores it."""
+
+    number: int
+    ridge: float
+    approach: ApproachKind
+
+    @classmethod
+    def of(cls, assets: int, constraint: Constraint, approach: ApproachKind = "stepwise") -> "Sweeps":
+        if constraint.approach("format 3").multiplier_count:
+            number, ridge = MANDATE_SWEEPS.at(assets), MANDATE_RIDGE.at(assets)
+        elif approach == "format 3":
+            number, ridge = FORMAT_3_SWEEPS.at(assets), FORMAT_3_RIDGE
+        else:
+            number, ridge = SWEEPS.at(assets), RIDGE.at(assets)
+        return cls(round(number) if assets > 1 else 0, ridge, approach)
 
 
 def maximise(
-    objective: Quadratic, constraint: Constraint, held: Tensor, cost: Tensor, sweeps: int, start: Optimum | None = None
+    objective: Quadratic,
+    constraint: Constraint,
+    held: Tensor,
+    cost: Tensor,
+    sweeps: Sweeps,
+    start: Optimum | None = None,
 ) -> Optimum:
     """max objective − Σ cost |p − held| over K. Its weights are exactly `held` where there is no trade."""
-    if not sweeps:
+    if not sweeps.number:
         return maximise_one_stock(objective, constraint, held, cost)
     return maximise_by_admm(objective, constraint, held, cost, sweeps, start)
 
@@ -80,37 +111,33 @@ def maximise_one_stock(objective: Quadratic, constraint: Constraint, held: Tenso
 
 
 def maximise_by_admm(
-    objective: Quadratic, constraint: Constraint, held: Tensor, cost: Tensor, sweeps: int, start: Optimum | None
+    objective: Quadratic, constraint: Constraint, held: Tensor, cost: Tensor, sweeps: Sweeps, start: Optimum | None
 ) -> Optimum:
     """One copy of p pays the costs and the diagonal, another stays in K, and the risk draws them together.
 
     Each copy is the proximal point of a `paying` or a `limited` point, and a sweep moves those.
     """
     gain, aversion, diagonal, volatility = objective
-    assets, multiplier_count = held.shape[-1], constraint.multiplier_count
-    multiple = min(RIDGE + RIDGE_FOR_AN_ASSET * assets, MOST_RIDGE) if multiplier_count else RIDGE
-    ridge = multiple * (volatility.variances + diagonal / aversion).mean(-1, keepdim=True)
+    ridge = sweeps.ridge * (volatility.variances + diagonal / aversion).mean(-1, keepdim=True)
     scale = aversion * ridge
-    damping, reach = scale / (scale + diagonal), cost / (scale + diagonal)
-    pull = gain / scale
+    columns, approach = Columns(gain, scale, held), constraint.approach(sweeps.approach)
+    near = held.clamp(max=1) if start is None else start.weights
+    limited = columns(near if start is None else start.unprojected)
+    damping, reach = columns(scale / (scale + diagonal)), columns(cost / (scale + diagonal))
+    pull, holdings, damp = columns(gain / scale), columns(held), volatility.damping(2 * ridge, columns)
 
     def after_paying(point: Tensor) -> Tensor:
-        return shrink(damping * point, held, reach)
+        return shrink(damping * point, holdings, reach)
 
-    def sweep(points: Tensor) -> Tensor:
-        paying, limited, multipliers = points.split_with_sizes([assets, assets, multiplier_count], -1)
+    def sweep(paying: Tensor, limited: Tensor, multipliers: Tensor) -> Tensors:
         first = after_paying(paying)
-        second, multipliers = constraint.approach_projection(limited, multipliers)
-        joint = ridge * volatility.damp(pull + 2 * (first + second) - paying - limited, 2 * ridge)
-        paying = paying.add(joint - first, alpha=RELAXATION)
-        limited = limited.add(joint - second, alpha=RELAXATION)
-        return torch.cat([paying, limited, multipliers], -1)
+        second, multipliers = approach.step(limited, multipliers)
+        joint = damp((first + second).add(pull - paying - limited, alpha=0.5))
+        return paying.add(joint - first, alpha=RELAXATION), limited.add(joint - second, alpha=RELAXATION), multipliers
 
-    near = held.clamp(max=1) if start is None else start.weights
-    points = join(near / damping, near if start is None else start.unprojected)
-    points = points + 0 * torch.cat([pull, pull], -1)  # A loop's tensor must have its full shape from the start.
-    points = iterate(sweeps, sweep, torch.nn.functional.pad(points, (0, multiplier_count)))
-    return Optimum(after_paying(points[..., :assets]), points[..., assets : 2 * assets], scale)
+    points = columns(near) / damping, limited, approach.first_multipliers(limited)
+    paying, limited, _ = iterate(sweeps.number, sweep, points)
+    return Optimum(columns.restore(after_paying(paying)), columns.restore(limited), scale)
 
 
 def keep_untraded(weights: Tensor, held: Tensor, constraint: Constraint, cost: Tensor) -> Tensor:

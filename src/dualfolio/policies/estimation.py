@@ -16,8 +16,9 @@ from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot
 
 FEWEST_HISTORIES, MOST_HISTORIES = 4, 116
-AFFORDABLE_CELLS = 3e5
-"""Of simulated data, over all histories."""
+AFFORDABLE_CELLS, OTHER_COLUMNS = 3e5, 3
+"""Of simulated data, over all histories. A row takes as long as so many more assets would."""
+EXTRA_HISTORIES, MANY_ASSETS, HISTORIES_FOR_ONE_ASSET = 16, 100, 1000
 STATE_PATHS = 32
 TOLERANCE, MOST_SWEEPS = 1e-5, 35
 """Of the myopic solver. The mean over histories is far less precise than this."""
@@ -27,8 +28,8 @@ SPARE_SWEEPS = 10
 
 def history_count(rows: int, assets: int) -> int:
     """Few assets need many histories for a steady mean, and large data can afford only a few."""
-    affordable = AFFORDABLE_CELLS / (rows * (assets + 3)) + 16 * (assets < 100)
-    return int(np.clip(affordable + 1000 / assets**2, FEWEST_HISTORIES, MOST_HISTORIES))
+    affordable = AFFORDABLE_CELLS / (rows * (assets + OTHER_COLUMNS)) + EXTRA_HISTORIES * (assets < MANY_ASSETS)
+    return int(np.clip(affordable + HISTORIES_FOR_ONE_ASSET / assets**2, FEWEST_HISTORIES, MOST_HISTORIES))
 
 
 def rough_solver(problem: Problem, scaler: StateScaler, market: Coefficients, aversion: Tensor) -> Myopic:

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from dualfolio.support import kernels
+from dualfolio.cli import kernels
 
 
 @pytest.mark.parametrize(("flags", "expected"), [("avx2 avx512f", "avx2"), ("sse2", None)])

@@ -2,7 +2,7 @@ import gc
 
 import pytest
 
-from dualfolio.support.imports import quick_import
+from dualfolio.cli.imports import quick_import
 
 
 def test_only_a_first_import_pauses_the_collector_and_an_error_restarts_it():

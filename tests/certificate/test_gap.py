@@ -1,0 +1,36 @@
+"""The gap on dates, which has paths of its own."""
+
+import numpy as np
+import pytest
+from helpers import certified, dated
+from options import random_policy
+
+import dualfolio as df
+from dualfolio.dated.sampler import DatedSampler
+from dualfolio.problems.settings import Sampling
+
+POSED = dated(df.VAR(4), horizon=1, per_year=4, cost=0.01)
+
+
+def test_it_agrees_with_the_gap_on_the_values_own_paths(monkeypatch):
+    policy, sampling = random_policy(POSED, 0), Sampling(paths=16_384)
+    apart = certified(POSED, policy, 4, sampling=sampling)
+    monkeypatch.setattr(DatedSampler, "separates_gap", False)
+    together = certified(POSED, policy, 4, sampling=sampling)
+    assert apart.details["gap_paths"] <= together.details["gap_paths"] / 4
+    assert abs(apart.upper["mean"] - together.upper["mean"]) < 4 * apart.upper["stderr"]
+
+
+def test_the_upper_bounds_standard_error_is_its_spread_over_seeds():
+    policy = random_policy(POSED, 0)
+    uppers = [certified(POSED, policy, 4, seed=seed, sampling=Sampling(paths=4096)).upper for seed in range(30)]
+    stated = np.mean([upper["stderr"] for upper in uppers])
+    assert np.std([upper["mean"] for upper in uppers]) == pytest.approx(stated, rel=0.35)
+
+
+def test_a_dual_that_misprices_the_stock_fails_openly(monkeypatch):
+    monkeypatch.setattr(
+        "dualfolio.dated.dual.shifted", lambda problem, now, law, change: law._replace(mean=law.mean + 0.3)
+    )
+    with pytest.raises(df.RunFailed, match="martingale part of XY"):
+        certified(POSED, random_policy(POSED, 0), 4, sampling=Sampling(paths=16_384))
