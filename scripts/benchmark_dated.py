@@ -2,12 +2,13 @@
 
 import itertools
 import math
+import tempfile
 import time
 
 import numpy as np
 import pandas as pd
 import torch
-from measuring import WHOLE, against_import, row, seconds, table
+from measuring import WHOLE, against_import, row, seconds, spread, table
 
 import dualfolio as df
 from dualfolio.dated.dual import DualPath
@@ -31,6 +32,16 @@ LIFE = (
     "income=salary income.growth=0.01 income.replacement=0.68 spending=optimal spending.modal_age=88 "
     "utility.risk_aversion=5"
 )
+SAVER = {
+    "market": df.BlackScholes(0.02, 0.06, 0.0256),
+    "constraint": df.Simplex(),
+    "horizon": 70,
+    "x0": 0.5,
+    "trading": df.Dated(1),
+    "income": df.Salary(growth=0.01, retire=40, replacement=0.68),
+    "spending": df.Spending(0.97, 25, 88),
+}
+REPEATS = 3
 
 
 def keys(group: str, values: dict) -> str:
@@ -53,6 +64,11 @@ def dated() -> None:
         (
             "Ten stocks, three factors, cost 0.2%, monthly for 3 years",
             f"market=factors {keys('market', TEN)} trading.cost=0.002 utility.risk_aversion=3 horizon=3",
+        ),
+        (
+            "The same stocks for a saver from 55 to 85, cost 0.1%, quarterly",
+            f"market=factors {keys('market', TEN)} trading.cost=0.001 trading.per_year=4 {LIFE} income.retire=10 "
+            "spending.age=55 horizon=30 x0=8",
         ),
     ):
         against_import(label, f"{DATED} {words}".split())
@@ -94,7 +110,8 @@ def band() -> None:
     """Gerhold, Guasoni, Muhle-Karbe and Schachermayer's formulas give 2.48814%, and 0.582 to 0.668 at ask prices."""
     cost, market = 0.01 / 1.99, df.BlackScholes(0, 0.08, 0.16**2)
     short, long = (
-        df.solve(market, df.Crra(5), df.Simplex(), horizon=T, trading=df.Dated(100, cost, 0.625)) for T in (5, 10)
+        df.solve(market, df.Crra(5), df.Simplex(), horizon=T, trading=df.Dated(100, cost, 0.625), iterations=4)
+        for T in (5, 10)
     )
     edges = long.weights(holdings=[0, 1]).flatten()
     table("The long run under a spread of 1%", "rate over the riskless one", "buy up to", "sell down to")
@@ -188,22 +205,44 @@ def cvxportfolio() -> None:
     print(f"\nTuning, on 8 other paths: { ({choice: round(loss, 1) for choice, loss in trials.items()}) }")
 
 
+def warm_start() -> None:
+    table(
+        "A warm start, after risk aversion goes from 4 to 5",
+        "problem",
+        "iterations",
+        "training, times as fast",
+        "whole solve, times as fast",
+        "interval, bp",
+    )
+    with_costs = {"market": df.Factors(**TEN), "constraint": df.Simplex(), "horizon": 3, "trading": df.Dated(12, 0.002)}
+    for label, problem, repeats in (
+        ("The saver with one stock", SAVER, REPEATS),
+        ("Ten stocks with costs", with_costs, 1),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            df.solve(utility=df.Crra(4), folder=folder, report=False, **problem)
+            training, whole = [], []
+            for _ in range(repeats):
+                (cold, cold_time), (warm, warm_time) = (
+                    timed_solve(utility=df.Crra(5), warm_start=start, **problem) for start in (None, folder)
+                )
+                training.append(cold.seconds["train"] / warm.seconds["train"])
+                whole.append(cold_time / warm_time)
+        iterations = " → ".join(str(run.training["iterations"]) for run in (cold, warm))
+        widths = " → ".join(f"{run.certificate['width_bp']:.2f}" for run in (cold, warm))
+        row(label, iterations, spread(training), spread(whole), widths)
+
+
+def timed_solve(**arguments) -> tuple[df.Solution, float]:
+    began = time.perf_counter()
+    return df.solve(**arguments), time.perf_counter() - began
+
+
 def hark() -> None:
     from HARK.ConsumptionSaving.ConsPortfolioModel import PortfolioConsumerType
 
-    income, spending = df.Salary(growth=0.01, retire=40, replacement=0.68), df.Spending(0.97, 25, 88)
-    began = time.perf_counter()
-    solution = df.solve(
-        df.BlackScholes(0.02, 0.06, 0.0256),
-        df.Crra(5),
-        df.Simplex(),
-        horizon=70,
-        x0=0.5,
-        trading=df.Dated(1),
-        income=income,
-        spending=spending,
-    )
-    ours, years = time.perf_counter() - began, np.arange(71.0)
+    income, spending = SAVER["income"], SAVER["spending"]
+    years = np.arange(71.0)
     pay, risky = income.expected_pay(years), income.works(years)[1:]
     agent = PortfolioConsumerType(
         **{
@@ -231,7 +270,13 @@ def hark() -> None:
             "aXtraCount": 200,
         },
     )
-    theirs = seconds(agent.solve)
+    solution = df.solve(utility=df.Crra(5), **SAVER)  # This and the next line warm the process.
+    agent.solve()
+    solvers = {
+        "Ours, to a certified interval of 2 bp": lambda: df.solve(utility=df.Crra(5), tolerance_bp=2, **SAVER),
+        "Ours, with the defaults": lambda: df.solve(utility=df.Crra(5), **SAVER),
+    }
+    times = np.array([[seconds(solver) for solver in (*solvers.values(), agent.solve)] for _ in range(REPEATS)])
 
     def weights(t, wealth, state, income):
         return np.clip(agent.solution[round(t[0])].ShareFuncAdj(wealth / income), 0, 1)
@@ -240,9 +285,10 @@ def hark() -> None:
         return agent.solution[round(t[0])].cFuncAdj(wealth / income) * income
 
     audit = df.audit(solution, weights, spend)
-    table("Beside HARK", "solver", "seconds", "loss, bp of lifetime spending")
-    row("Ours, with its certificate", ours, f"at most {solution.gap_bp:.2g}")
-    row("HARK", theirs, "{:.2f} ({:.2f} to {:.2f})".format(audit.loss_bp, *audit.interval_bp))
+    table("Beside HARK", "solver", "seconds", "over HARK's", "loss, bp of lifetime spending")
+    for column, (label, solver) in enumerate(solvers.items()):
+        row(label, spread(times[:, column]), spread(times[:, column] / times[:, -1]), f"at most {solver().gap_bp:.2g}")
+    row("HARK", spread(times[:, -1]), 1, "{:.2f} ({:.2f} to {:.2f})".format(audit.loss_bp, *audit.interval_bp))
 
 
-SECTIONS = dated, many_stocks, dates, band, cvxportfolio, hark, savers
+SECTIONS = dated, many_stocks, dates, band, cvxportfolio, hark, warm_start, savers

@@ -71,7 +71,7 @@
     gap: ['upper + estimates.margin("gap")', 'upper - estimates.margin("gap")']
     duality gap: ['estimates.in_bp(estimates.mean("gap")) if has_dual', 'estimates.in_bp(estimates.mean("gap")) / 2 if has_dual']
     sampling error: ['"sampling_bp": estimates.in_bp(', '"sampling_bp": 0.5 * estimates.in_bp(']
-    standard error: ['estimates.means["upper"].stderr', 'estimates.means["upper"].stderr / 3']
+    standard error: ['estimates.stderr("upper")', 'estimates.stderr("upper") / 3']
     continuous rules: ["    return loss, policy", "    return 2 * loss, policy"]
 - module: certificate/bounds.py
   tests: dated/test_solving.py learns and costs

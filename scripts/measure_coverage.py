@@ -1,4 +1,4 @@
-"""How often does the 99% interval hold the exact value? Solves seeded random problems, most of them undertrained.
+"""How often does the 99% interval hold the exact value? Solves seeded random problems, many of them undertrained.
 
 `--runs` problems trade continuously, and as many trade on dates. Each kind goes round every market in conf/market.
 
@@ -21,6 +21,16 @@ import dualfolio as df
 MARKETS = sorted(path.stem for path in (Path(__file__).parents[1] / "conf" / "market").glob("*.yaml"))
 CONSTANT = ("black_scholes", "prices", "random_volatility")
 """The markets in which a saver has an exact value."""
+BRIEF = {"certificate": {"effort": 0.02}}
+STOPPING = [
+    {"iterations": 1, **BRIEF},
+    {"iterations": 3, **BRIEF},
+    {},
+    {},
+    {"tolerance_bp": 2},
+    {"tolerance_bp": 0.1, **BRIEF},
+]
+"""On dates: undertrained, with the defaults, or to a tolerance. All but the first two stop on the measured gap."""
 EXACT_ERROR_BP = 1e-5
 """No exact value is better than this, though an interval can be."""
 
@@ -127,8 +137,7 @@ def dated_problem(index: int, name: str) -> tuple[str, dict]:
         "constraint": pick(df.Simplex(), df.Box(draw.uniform(0, 0.2), draw.uniform(0.3, 1))),
         "horizon": dates / per_year,
         "trading": df.Dated(per_year, cost, pick(0, draw.uniform(0, 1))),
-        "iterations": pick(1, 1, 3, 3, 10, 24),
-        "certificate": {"effort": 0.02},
+        **pick(*STOPPING),
         **(saver(draw, dates / per_year) if kind == "on dates, savers" else {}),
     }
 

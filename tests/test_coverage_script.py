@@ -25,7 +25,10 @@ def test_each_market_has_an_exact_value_in_both_engines(script, market):
         keys = {"x0": 1, **draw(0, market)[1]}
         keys["constraint"] = keys["constraint"] or df.Unconstrained()
         posed = pose(
-            **{key: keys[key] for key in keys.keys() - {"method", "recipe", "iterations", "steps", "certificate"}}
+            **{
+                key: keys[key]
+                for key in keys.keys() - {"method", "recipe", "iterations", "steps", "certificate", "tolerance_bp"}
+            }
         )
         own = "trading" in keys and market in script.exact_on_dates.GROWTH
         assert np.isfinite(script.exact_on_dates.exact_value(market, posed) if own else engine_of(posed).exact_value())

@@ -6,6 +6,7 @@ from helpers import certified, dated
 from options import random_policy
 
 import dualfolio as df
+from dualfolio.dated.law import ShockLaw
 from dualfolio.dated.sampler import DatedSampler
 from dualfolio.problems.settings import Sampling
 
@@ -28,9 +29,8 @@ def test_the_upper_bounds_standard_error_is_its_spread_over_seeds():
     assert np.std([upper["mean"] for upper in uppers]) == pytest.approx(stated, rel=0.35)
 
 
-def test_a_dual_that_misprices_the_stock_fails_openly(monkeypatch):
-    monkeypatch.setattr(
-        "dualfolio.dated.dual.shifted", lambda problem, now, law, change: law._replace(mean=law.mean + 0.3)
-    )
+def test_a_dual_whose_law_is_no_probability_fails_openly(monkeypatch):
+    log_density = ShockLaw.log_density_ratio
+    monkeypatch.setattr(ShockLaw, "log_density_ratio", lambda law, shocks: log_density(law, shocks) - 0.02)
     with pytest.raises(df.RunFailed, match="martingale part of XY"):
         certified(POSED, random_policy(POSED, 0), 4, sampling=Sampling(paths=16_384))

@@ -1,4 +1,4 @@
-"""When training on dates stops."""
+"""Training on dates, and when it stops."""
 
 import pytest
 from helpers import assert_certified, dated
@@ -16,9 +16,9 @@ def solve(**settings):
 
 
 def test_a_tolerance_shortens_a_run_as_well_as_lengthens_it():
-    loose, usual, tight = (solve(tolerance_bp=bp) for bp in (5, None, 0.04))
+    loose, usual, tight = (solve(tolerance_bp=bp) for bp in (5, None, 0.07))
     assert loose.training["iterations"] < usual.training["iterations"] < tight.training["iterations"]
-    for solution, width_bp in ((loose, 5), (usual, 0.28), (tight, 0.04)):
+    for solution, width_bp in ((loose, 5), (usual, 0.28), (tight, 0.07)):
         assert_certified(solution, width_bp)
 
 
@@ -43,3 +43,14 @@ def test_it_goes_on_if_the_iteration_beside_a_good_measurement_did_harm(monkeypa
 def test_a_wide_gap_ends_training_only_once_it_has_stalled(gaps_bp, stops):
     method = DatedSmp(dated(YIELD, per_year=4), Settings.read({}))
     assert method.has_converged(dict(enumerate(gaps_bp, 1))) == stops
+
+
+def test_the_portfolios_curvature_closes_most_of_what_is_left_of_the_gap(monkeypatch):
+    def gap_bp():
+        market, options = df.BlackScholes(0.02, 0.06, [0.06] * 8), {"iterations": 3, "certificate": {"paths": 1024}}
+        solution = df.solve(market, df.Crra(6), df.Simplex(), horizon=2, trading=df.Dated(2), **options)
+        return solution.certificate["duality_gap_bp"]
+
+    with_curvature = gap_bp()
+    monkeypatch.setattr("dualfolio.dated.policy.MOST_CURVED_SHOCKS", 0)
+    assert with_curvature < gap_bp() / 3

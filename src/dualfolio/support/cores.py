@@ -59,27 +59,27 @@ def forked(work: Callable[[], object]) -> tuple[int, BinaryIO] | None:
     if not MAY_FORK.get():
         return None
     reading, writing = os.pipe()
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))  # The fork leaves them blocked.
     try:
         with warnings.catch_warnings(action="ignore"):  # The only other threads write logs, and the fork writes none.
             process = os.fork()
+        if not process:
+            send(work, reading, writing)
     except OSError:  # There is too little memory, or a limit on processes.
         os.close(reading)
-        os.close(writing)
         return None
-    if not process:
-        os.close(reading)
-        send(work, writing)
-    os.close(writing)
+    finally:
+        os.close(writing)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     return process, os.fdopen(reading, "rb")
 
 
-def send(work: Callable[[], object], descriptor: int) -> NoReturn:
+def send(work: Callable[[], object], reading: int, writing: int) -> NoReturn:
     """In the fork. It leaves signals to its parent, and ends without running any of the parent's clean-up."""
     try:
         MAY_FORK.set(False)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_IGN)
-        with os.fdopen(descriptor, "wb") as pipe:
+        os.close(reading)
+        with os.fdopen(writing, "wb") as pipe:
             pipe.write(pickle.dumps(work()))
     finally:
         os._exit(0)
