@@ -17,7 +17,7 @@ horizon: 1.0  # years
 x0: 1.0  # initial wealth
 
 steps: null  # time steps in training; null suits the problem
-iterations: null  # training batches; null suits the problem
+iterations: null  # training batches; null suits the problem, or on dates stops on the measured gap
 seed: 0
 tolerance_bp: null  # train and sample just until the interval is this narrow
 resume: null  # the folder of a run to continue

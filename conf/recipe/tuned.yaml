@@ -10,7 +10,7 @@ scaled: true  # standardised inputs and outputs, and a start from the terminal c
 # Optimisation
 batch: 256
 antithetic: true
-optimiser: adam  # adam, sgd, momentum or adagrad
+optimiser: adam  # adam, sgd, momentum or adagrad; on dates, adam works in each layer's eigenvectors
 learning_rate: 0.02
 control_learning_rate: 0.005  # of the control in the 2BSDE methods and in hybrid
 schedule: cosine  # cosine, steps (÷10 three times), halfway (÷10 once) or constant

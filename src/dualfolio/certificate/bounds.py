@@ -154,10 +154,8 @@ class Certification:
         budget, sampler = self.budget, self.sampler_type(self.problem, self.policy, self.scaler, self.budget.steps)
         batches = draw_batches(sampler, budget, self.seed, number)
         with self.separate_gap(sampler) as sampled_gap, contextlib.closing(batches):
-            pilot_paths, noise = (
-                sampler.pilot_paths(budget.batch, self.sampling),
-                Noise(self.seed, Stream.PILOT, number),
-            )
+            pilot_paths = sampler.pilot_paths(budget.batch, self.sampling)
+            noise = Noise(self.seed, Stream.PILOT, number)
             pilot, untilted = sampler.pilot_and_untilted(noise, pilot_paths, Noise(self.seed, Stream.UNTILTED))
             budget.spend(pilot_paths)
             if self.wants_finer_grids(fit_on_pilot(sampler, pilot, noise)):

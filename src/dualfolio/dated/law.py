@@ -13,6 +13,7 @@ from dualfolio.support.parts import dot
 MOST_DEVIATION = 1.35
 """Of Q's shocks in any direction, where P's have 1. From √2 on, dQ/dP has no variance, and no sample can be trusted."""
 SMALL_RANK = 7
+"""The largest triangular system that is solved by substitution."""
 KINK_ROUNDING = 0.5
 """The square of the distance over which a skewed coordinate changes its slope."""
 

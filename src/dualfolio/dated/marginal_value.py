@@ -85,7 +85,7 @@ class MarginalValue(nn.Module):
         for adviser in self.advisers:
             rule = adviser.simple_rule(rule, self.annuity)
         self.rule_share, self.log_offset = nn.Buffer(rule.share), nn.Buffer(rule.log_weight)
-        self.room = constant((rule.kept / AMPLE_KEPT_SHARE).clamp(max=1))
+        self.level_damping = constant((rule.kept / AMPLE_KEPT_SHARE).clamp(max=1))
         """Under 1 where the rule spends so much that a small error would spend all that is left."""
 
     def set_units(self, tuning: Tuning) -> None:
@@ -96,7 +96,7 @@ class MarginalValue(nn.Module):
         curvature = max(abs(1 - aversion), tuning.least_curvature)
         growth_error = float(scaler.growth_spread) + LEAST_GROWTH_ERROR
         level_error = curvature / aversion * growth_error * np.minimum(years_left, ERROR_YEARS)
-        self.level_unit = nn.Buffer(as_tensor(level_error + tuning.level_error) * self.room)
+        self.level_unit = nn.Buffer(as_tensor(level_error + tuning.level_error) * self.level_damping)
 
         feedback = problem.factor_feedback().diagonal() if problem.market.factors else as_tensor([])
         speeds = (-feedback).clamp(min=SLOWEST_FACTOR)

@@ -49,6 +49,7 @@ QUICK_TRADES, MOST_STEP_MULTIPLE = 150, 3
 EXPLORING = 0.25
 """The share of paths that start from other states and follow the real measure, where users will also ask."""
 LARGEST_MISS = 3
+"""In log Y. A larger one comes from a policy near ruin, and says only which way to go."""
 DECAY_GROWTH, MOST_DECAY = 2, 10
 """A later miss in log Y fades by exp(−d) over the horizon, where d grows from 0 by so much in each iteration.
 Slow decay brings news from the last date at once, and fast decay has less noise."""
@@ -165,7 +166,7 @@ class DatedSmp(Method):
         over_horizon = min(DECAY_GROWTH * self.iterations_with_head_start, MOST_DECAY)
         decay = rows["saved_share"] ** SAVED_SHARE_POWER * math.exp(-over_horizon / problem.steps)
         # Today's spending moves the next date's by the inverse of what is kept, so a whole step would overshoot.
-        step = self.policy.value.room[rows["date"]]
+        step = self.policy.value.level_damping[rows["date"]]
         return rows["predicted"] + step * carried_back(misses.clamp(-LARGEST_MISS, LARGEST_MISS), decay)
 
     @torch.no_grad()

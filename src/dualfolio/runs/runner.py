@@ -113,7 +113,7 @@ def run(
 def train_and_certify(
     engine: Engine, monitor: TrainingMonitor, logger: TensorBoardLogger | None, report: bool
 ) -> Solution:
-    """What neither of those two needs is done beside them."""
+    """The exact value, the cost of estimation and the report are started as early as can be, for a spare core."""
     problem, method, folder = engine.problem, monitor.method, monitor.folder
     with contextlib.ExitStack() as beside:
         reference = beside.enter_context(aside(engine.exact_value))

@@ -70,6 +70,7 @@ class Index(NamedTuple):
     slopes: Tensor
     """On the standardised shocks of the stock, of the portfolio and of each factor: (..., assets, 2 + factors)."""
     bend: Tensor
+    """On the level of the shocks' ring."""
 
 
 def drift_moves(problem: "DatedProblem", scaler: StateScaler) -> Tensor:
