@@ -150,7 +150,7 @@ class Outcome(NamedTuple):
     """In widths of the interval. Both are None for an open failure."""
 
 
-def attempt(job: tuple[bool, int]) -> Outcome:
+def attempt(job: tuple[bool, int]) -> Outcome | None:
     on_dates, index = job
     name = MARKETS[index % len(MARKETS)]
     kind, arguments = (dated_problem if on_dates else continuous_problem)(index, name)
@@ -162,7 +162,9 @@ def attempt(job: tuple[bool, int]) -> Outcome:
     (low, high), exact, width_bp = solution.interval, solution.reference, solution.certificate["width_bp"]
     if on_dates and name in exact_on_dates.GROWTH:
         exact = exact_on_dates.exact_value(name, solution.problem)
-    assert exact is not None, f"run {index}, {name}, {kind}, has no exact value"
+    if exact is None:  # The factor leaves the grid that would give it.
+        print(f"run {index}, {name}, {kind}, has no exact value, and is left out", flush=True)
+        return None
     slack = EXACT_ERROR_BP * solution.value_per_bp
     if miss := max(low - exact - slack, exact - high - slack, 0) / (high - low):
         print(f"run {index}, {name}, {kind}, misses by {miss:.2f} of its {width_bp:.2g} bp", flush=True)
@@ -189,7 +191,7 @@ def main() -> int:
     kinds = [on_dates for on_dates in (False, True) if options.only in (None, "dated" if on_dates else "continuous")]
     jobs = [(on_dates, options.first + index) for on_dates in kinds for index in range(options.runs)]
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-        outcomes = list(pool.map(attempt, jobs))
+        outcomes = [outcome for outcome in pool.map(attempt, jobs) if outcome]
     print_table(outcomes, "kind")
     print_table(outcomes, "market")
     misses = [outcome.miss for outcome in outcomes if outcome.miss is not None]
