@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 
-from dualfolio.certificate.budget import Budget, draw_batches
+from dualfolio.certificate.budget import Budget, sample_batches
 from dualfolio.certificate.estimates import BoundEstimates, fit_on_pilot
 from dualfolio.certificate.gap import GapSample, WithSeparateGap, sample_gap
-from dualfolio.certificate.sampler import NESTED, Sampler, Samples
+from dualfolio.certificate.sampler import NESTED, Draw, Sampler, Samples
 from dualfolio.errors import RunFailed
 from dualfolio.policies.scaling import StateScaler, scaler_of
 from dualfolio.problems.portfolio import Problem
@@ -152,19 +152,18 @@ class Certification:
     def attempt(self, number: int) -> Certificate | None:
         """On the budget's present grids. None if they must be finer."""
         budget, sampler = self.budget, self.sampler_type(self.problem, self.policy, self.scaler, self.budget.steps)
-        batches = draw_batches(sampler, budget, self.seed, number)
-        with self.separate_gap(sampler) as sampled_gap, contextlib.closing(batches):
-            pilot_paths = sampler.pilot_paths(budget.batch, self.sampling)
-            noise = Noise(self.seed, Stream.PILOT, number)
-            pilot, untilted = sampler.pilot_and_untilted(noise, pilot_paths, Noise(self.seed, Stream.UNTILTED))
-            budget.spend(pilot_paths)
-            if self.wants_finer_grids(fit_on_pilot(sampler, pilot, noise)):
+        pilot = Draw(Noise(self.seed, Stream.PILOT, number), sampler.pilot_paths(budget.batch, self.sampling))
+        budget.spend(pilot.paths)
+        draws = budget.draws(self.seed, number)
+        with self.separate_gap(sampler) as sampled_gap, contextlib.closing(sample_batches(sampler, draws)) as later:
+            first = sampler.first_paths(pilot, next(draws), Noise(self.seed, Stream.UNTILTED))
+            if self.wants_finer_grids(fit_on_pilot(sampler, first.pilot, pilot.noise)):
                 return None
-            first, gap = next(batches), sampled_gap()
+            samples, gap = sampler.samples(first.batch()), sampled_gap()
             estimates = WithSeparateGap(sampler, gap) if gap else BoundEstimates(sampler)
-            if not (stopped := self.add_batches(estimates, itertools.chain([first], batches))):
+            if not (stopped := self.add_batches(estimates, itertools.chain([samples], later))):
                 return None
-        estimates.check_untilted_paths(gap.untilted if gap else untilted())
+        estimates.check_untilted_paths(gap.untilted if gap else first.untilted())
         estimates.check()
         return summarise(estimates, stopped)
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Generator, Iterator
 from functools import partial
 
-from dualfolio.certificate.sampler import Grids, Sampler, Samples
+from dualfolio.certificate.sampler import Draw, Grids, Sampler, Samples
 from dualfolio.problems.settings import Sampling
 from dualfolio.support.cores import aside
 from dualfolio.support.noise import Noise, Stream
@@ -34,28 +34,26 @@ class Budget:
     def spend(self, paths: int) -> None:
         self.spent += paths * sum(self.steps)
 
-    def batches(self) -> Iterator[tuple[int, int]]:
-        """How many paths come before each batch, and how many it has."""
+    def draws(self, seed: int, attempt: int) -> Iterator[Draw]:
+        """The batches that are left. Each has noise of its own."""
         drawn, left = 0, self.fixed_paths or self.paths_left
         while not (self.fixed_paths and drawn >= left):
             least = 0 if self.fixed_paths else FEWEST_LAST_PATHS if drawn else self.batch
             paths = min(self.batch, 2 * math.ceil(max(left - drawn, least) / 2))
-            yield drawn, paths
+            yield Draw(Noise(seed, Stream.CERTIFICATE, attempt, drawn), paths)
             drawn += paths
 
 
-def draw_batches(sampler: Sampler, budget: Budget, seed: int, attempt: int) -> Generator[Samples, None, None]:
-    """After the first, which often is enough, a spare core draws every other one before it is asked for."""
+def sample_batches(sampler: Sampler, draws: Iterator[Draw]) -> Generator[Samples, None, None]:
+    """A spare core draws every other one before it is asked for."""
 
-    def draw(before: int, paths: int) -> Samples:
-        return sampler.samples(sampler.simulate(Noise(seed, Stream.CERTIFICATE, attempt, before), paths))
+    def sample(draw: Draw) -> Samples:
+        return sampler.samples(sampler.simulate(*draw))
 
-    batches = budget.batches()
-    yield draw(*next(batches))
-    for batch in batches:
-        if (following := next(batches, None)) is None:
-            yield draw(*batch)
+    for draw in draws:
+        if (following := next(draws, None)) is None:
+            yield sample(draw)
             return
-        with aside(partial(draw, *following)) as drawn_ahead:
-            yield draw(*batch)
+        with aside(partial(sample, following)) as drawn_ahead:
+            yield sample(draw)
             yield drawn_ahead()

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from dualfolio.certificate.estimates import BoundEstimates, TailStatistics, fit_on_pilot
-from dualfolio.certificate.sampler import RunningMean, Sampler, Untilted
+from dualfolio.certificate.sampler import Draw, RunningMean, Sampler, Untilted
 from dualfolio.support.noise import Noise, Stream
 
 PILOT_PATHS, FEWEST_BATCH, BATCH_DIVISOR = 256, 512, 4
@@ -26,10 +26,11 @@ class GapSample(NamedTuple):
 
 def sample_gap(sampler: Sampler, seed: int, batch: int, most_paths: float, width_bp: float) -> GapSample:
     """`batch` and `most_paths` are the value's, and `width_bp` is the interval's wanted width."""
-    noise = Noise(seed, Stream.GAP_PILOT)
-    pilot, untilted = sampler.pilot_and_untilted(noise, PILOT_PATHS, Noise(seed, Stream.UNTILTED))
-    fit_on_pilot(sampler, pilot, noise)
-    estimates, paths = BoundEstimates(sampler), max(batch // (2 * BATCH_DIVISOR) * 2, FEWEST_BATCH)
+    pilot = Draw(Noise(seed, Stream.GAP_PILOT), PILOT_PATHS)
+    paths = max(batch // (2 * BATCH_DIVISOR) * 2, FEWEST_BATCH)
+    first = sampler.first_paths(pilot, Draw(Noise(seed, Stream.GAP, 0), paths), Noise(seed, Stream.UNTILTED))
+    fit_on_pilot(sampler, first.pilot, pilot.noise)
+    estimates = BoundEstimates(sampler)
 
     def is_enough() -> bool:
         allowed_bp = max(SHARE_OF_WIDTH * width_bp, SHARE_OF_GAP * estimates.in_bp(estimates.mean("gap")))
@@ -37,10 +38,11 @@ def sample_gap(sampler: Sampler, seed: int, batch: int, most_paths: float, width
         return (is_narrow and estimates.tails["upper"].can_be_averaged) or estimates.paths >= BUDGET_SHARE * most_paths
 
     while not (estimates.paths and is_enough()):
-        estimates.add(sampler.simulate(Noise(seed, Stream.GAP, estimates.paths), paths))
+        noise = Noise(seed, Stream.GAP, estimates.paths)
+        estimates.add(sampler.simulate(noise, paths) if estimates.paths else first.batch())
         estimates.check_finite()
     parts, unit_means = dict(estimates.gap_parts), dict(estimates.unit_means)
-    return GapSample(estimates.means["gap"], parts, estimates.tails["upper"], unit_means, untilted())
+    return GapSample(estimates.means["gap"], parts, estimates.tails["upper"], unit_means, first.untilted())
 
 
 class WithSeparateGap(BoundEstimates):

@@ -31,6 +31,19 @@ class Grids(NamedTuple):
     """The paths to draw at a time."""
 
 
+class Draw(NamedTuple):
+    noise: Noise
+    paths: int
+
+
+class FirstPaths(NamedTuple):
+    """What every estimate begins with. The two functions are to be called after `fit`."""
+
+    pilot: Any
+    batch: Callable[[], Any]
+    untilted: Callable[[], Untilted]
+
+
 class Samples(NamedTuple):
     """Independent samples, (pairs,), of all that the certificate averages. A policy with no dual has no gap."""
 
@@ -88,8 +101,8 @@ class Sampler(Protocol):
 
     def samples(self, paths: Any) -> Samples: ...
 
-    def pilot_and_untilted(self, noise: Noise, paths: int, untilted_noise: Noise) -> tuple[Any, Callable[[], Untilted]]:
-        """What `simulate` gives, and a function to call after `fit` for UNTILTED_PATHS more."""
+    def first_paths(self, pilot: Draw, batch: Draw, untilted: Noise) -> FirstPaths:
+        """What `simulate` gives for both draws, and UNTILTED_PATHS more. It may be quicker to follow them together."""
 
 
 def paired(values: Tensor) -> Tensor:

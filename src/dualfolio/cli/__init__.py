@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from dualfolio.cli import composition, keys, sweep
 from dualfolio.cli.imports import quick_import
 from dualfolio.cli.kernels import pin_kernels
+from dualfolio.cli.memory import keep_freed_memory
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.support.signals import on_signal
 from dualfolio.support.text import printable
@@ -21,6 +22,7 @@ def launch() -> int:
 
     def train(config: DictConfig) -> None:
         pin_kernels()  # A launcher may run this on another machine.
+        keep_freed_memory()
         with quick_import("torch"):
             from dualfolio.cli import job
 

@@ -12,6 +12,8 @@ from dualfolio.certificate.sampler import (
     LIGHT_TAILS,
     NESTED,
     UNTILTED_PATHS,
+    Draw,
+    FirstPaths,
     Grids,
     Samples,
     Untilted,
@@ -118,10 +120,9 @@ class ContinuousSampler:
         distances = FAR * noise.increments(1, paths, 1, 1 / problem.horizon).to(times.device)
         return self.simulate(noise, paths, distances * torch.nn.functional.normalize(exposure, dim=-1))
 
-    def pilot_and_untilted(
-        self, noise: Noise, paths: int, untilted_noise: Noise
-    ) -> tuple[TerminalValues, Callable[[], Untilted]]:
-        return self.simulate(noise, paths), partial(self.untilted_paths, untilted_noise, UNTILTED_PATHS)
+    def first_paths(self, pilot: Draw, batch: Draw, untilted: Noise) -> FirstPaths:
+        later = partial(self.simulate, *batch), partial(self.untilted_paths, untilted, UNTILTED_PATHS)
+        return FirstPaths(self.simulate(*pilot), *later)
 
     def untilted_paths(self, noise: Noise, count: int) -> Untilted:
         """On the finest grid."""

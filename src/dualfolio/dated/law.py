@@ -122,5 +122,6 @@ class ShockLaw(NamedTuple):
     def excess_drifts(self, market: Coefficients, assets: int, dt: float) -> Tensor:
         """log E^Q[R/R_f] / Δ = e + ½ σᵀ(C − I)σ + σ·mean/√Δ, for each stock: (..., assets)."""
         stocks = stocks_in(self.basis, market.volatility, assets)
-        for_spread = ((self.factor.mT @ stocks.mT).square().sum(-2) - square_sums(stocks)) / 2
+        spread = self.factor.mT.contiguous() @ stocks.mT  # For a constant σ, this is then one large product.
+        for_spread = (spread.square_().sum(-2) - square_sums(stocks)) / 2
         return market.excess + for_spread + market.volatility.times(self.mean[..., :assets]) / math.sqrt(dt)

@@ -11,6 +11,8 @@ from torch import Tensor
 from dualfolio.certificate.sampler import (
     LIGHT_TAILS,
     UNTILTED_PATHS,
+    Draw,
+    FirstPaths,
     Grids,
     Samples,
     Untilted,
@@ -68,8 +70,7 @@ class DatedPaths(NamedTuple):
     """(paths, count)."""
     dual: DualTotals | None
 
-    def only(self, chosen: Tensor) -> "DatedPaths":
-        """The paths on which `chosen` is true."""
+    def only(self, chosen: slice) -> "DatedPaths":
         amounts, log_ratios, dual = self.amounts[:, chosen], self.log_ratios[:, chosen], self.dual
         if dual:
             losses = {cause: loss[chosen] for cause, loss in dual.losses.items()}
@@ -156,18 +157,21 @@ class DatedSampler:
     def simulate(self, noise: Noise, paths: int) -> DatedPaths:
         return self.follow(lambda: noise.increments(1, paths, self.problem.noise, 1.0), paths, 1.0)
 
-    def pilot_and_untilted(
-        self, noise: Noise, paths: int, untilted_noise: Noise
-    ) -> tuple[DatedPaths, Callable[[], Untilted]]:
-        """A few more paths take hardly any longer."""
-        sources = (noise, paths), (untilted_noise, UNTILTED_PATHS)
+    def first_paths(self, pilot: Draw, batch: Draw, untilted: Noise) -> FirstPaths:
+        """Together, since much of a date's time is the same for any number of paths."""
+        draws = pilot, batch, Draw(untilted, UNTILTED_PATHS)
 
-        def draw() -> Tensor:
-            return torch.cat([source.increments(1, count, self.problem.noise, 1.0) for source, count in sources], 1)
+        def normals() -> Tensor:
+            return torch.cat([noise.increments(1, paths, self.problem.noise, 1.0) for noise, paths in draws], 1)
 
-        is_tilted = torch.arange(paths + UNTILTED_PATHS, device=self.problem.holdings.device) < paths
-        both = self.follow(draw, len(is_tilted), is_tilted.double()[:, None])
-        return both.only(is_tilted), partial(self.untilted_sizes, both.only(~is_tilted))
+        tilted = pilot.paths + batch.paths
+        is_tilted = torch.arange(tilted + UNTILTED_PATHS, device=self.problem.holdings.device) < tilted
+        paths = self.follow(normals, len(is_tilted), is_tilted.double()[:, None])
+        return FirstPaths(
+            pilot=paths.only(slice(pilot.paths)),
+            batch=partial(paths.only, slice(pilot.paths, tilted)),
+            untilted=partial(self.untilted_sizes, paths.only(slice(tilted, None))),
+        )
 
     @torch.inference_mode()
     def follow(self, draw: Callable[[], Tensor], paths: int, tilt: Tensor | float) -> DatedPaths:

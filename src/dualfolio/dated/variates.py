@@ -12,7 +12,7 @@ from dualfolio.dated.state import Period
 from dualfolio.markets import Market
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.support.noise import Noise, Stream
-from dualfolio.support.parts import dot, join
+from dualfolio.support.parts import dot
 
 MOST_INPUTS, MOST_FACTOR_SHOCKS = 6, 4
 """More would give more control variates than a pilot sample can fit."""
@@ -47,8 +47,14 @@ class Shocks(NamedTuple):
     """Their unit loadings on the noise: (others, noise)."""
 
 
+def by_row(*columns: Tensor) -> Tensor:
+    """(count, paths), from one date's `columns`. torch is fastest with the paths on the last axis."""
+    paths = max(column.shape[1] for column in columns)
+    return torch.cat([column[0].T.expand(-1, paths) for column in columns])
+
+
 def zero_mean_shocks(problem: DatedProblem, period: Period, shocks: Shocks) -> Tensor:
-    """Linear and quadratic forms in the noise, each less its mean: (..., count)."""
+    """Linear and quadratic forms in the noise, each less its mean: (count, paths)."""
     volatility, weights, share = period.now.market.volatility, period.trade.weights, invested_share(period)
     noise, exposure, portfolio, others, _ = shocks
     stocks = volatility.times(noise[..., : problem.market.assets])
@@ -57,7 +63,7 @@ def zero_mean_shocks(problem: DatedProblem, period: Period, shocks: Shocks) -> T
     spanned = noise @ law.basis
     identity = torch.eye(law.basis.shape[1], dtype=noise.dtype, device=noise.device)
     products = spanned[..., None] * spanned[..., None, :] - identity
-    return join(
+    return by_row(
         share * portfolio,
         dot(period.tilt, noise),
         others,
@@ -69,12 +75,12 @@ def zero_mean_shocks(problem: DatedProblem, period: Period, shocks: Shocks) -> T
 
 
 def cross_products(period: Period, shocks: Shocks) -> Tensor:
-    """Of the portfolio's shock with each other one, and of those with each other, less their means: (..., count)."""
+    """Of the portfolio's shock with each other one, and of those with each other, less their means: (count, paths)."""
     _, exposure, portfolio, others, directions = shocks
     with_portfolio = portfolio * others - exposure @ directions[:, : exposure.shape[-1]].T
     first, second = torch.triu_indices(len(directions), len(directions), 1)
     among_others = others[..., first] * others[..., second] - (directions @ directions.T)[first, second]
-    return join(invested_share(period) * with_portfolio, among_others)
+    return by_row(invested_share(period) * with_portfolio, among_others)
 
 
 def wave_frequencies(factors: int) -> Tensor:
@@ -95,20 +101,22 @@ def factor_waves(problem: DatedProblem, period: Period, noise: Tensor, frequenci
     def moves(shocks: Tensor) -> Tensor:
         return scale * root * (shocks[..., : market.noise] @ market.mixing.T)
 
-    expected = (now.state + drift * problem.dt + moves(period.tilt)) @ frequencies
-    phase = expected + moves(noise) @ frequencies
-    damping = torch.exp(square_sums((scale[..., None] * root * frequencies).mT @ market.mixing) / -2)
-    return invested_share(period) * join(phase.cos() - damping * expected.cos(), phase.sin() - damping * expected.sin())
+    expected = frequencies.T @ (now.state + drift * problem.dt + moves(period.tilt))[0].T
+    phase = expected.addmm(frequencies.T, moves(noise)[0].T)
+    variances = square_sums((scale[..., None] * root * frequencies).mT @ market.mixing)
+    damping = torch.exp(variances.view(-1, len(phase)).T / -2)
+    waves = [wave(phase).addcmul_(damping, wave(expected), value=-1) for wave in (torch.cos, torch.sin)]
+    return torch.cat(waves).mul_(invested_share(period)[0].T)
 
 
 def functions_of_the_present(problem: DatedProblem, scaler: StateScaler, period: Period) -> Tensor:
-    """Of the time left and the state, each times the size of the value that is still at stake: (..., count)."""
+    """Of the time left and the state, each times the size of the value that is still at stake: (count, paths)."""
     now, share = period.now, invested_share(period)
     left = 1 - now.t / problem.horizon
     state = scaler(now.wealth, now.state)[..., :MOST_INPUTS].clamp(-FURTHEST_INPUT, FURTHEST_INPUT)
-    inputs = join(state, *(column for feature in problem.features for column in feature.variate_inputs(period, share)))
-    functions = join(torch.ones_like(left), left, left.square(), inputs, inputs * left)
-    return functions * (period.log_ratio + period.orders.hints.log_scale).exp()
+    inputs = state, *(column for feature in problem.features for column in feature.variate_inputs(period, share))
+    functions = by_row(torch.ones_like(left), left, left.square(), *inputs, *(column * left for column in inputs))
+    return functions * (period.log_ratio + period.orders.hints.log_scale)[0].T.exp()
 
 
 class DatedVariates:
@@ -120,7 +128,7 @@ class DatedVariates:
         self.other_directions = torch.block_diag(factor_directions(market), own_shocks)
         self.frequencies = wave_frequencies(market.factors).to(market.mixing) / scaler.state_spread[:, None]
         self.sums: list[Tensor] = []
-        """Each is (functions, shocks, paths). Paths are on the last axis, where torch is fastest."""
+        """Each is (functions, shocks, paths)."""
 
     def add(self, period: Period, noise: Tensor) -> None:
         problem, exposure = self.problem, period.now.market.volatility.exposure(period.trade.weights)
@@ -128,10 +136,10 @@ class DatedVariates:
         shocks = Shocks(noise, exposure, portfolio, noise @ self.other_directions.T, self.other_directions)
         plain, finer = zero_mean_shocks(problem, period, shocks), cross_products(period, shocks)
         if problem.market.factors:
-            finer = join(finer, factor_waves(problem, period, noise, self.frequencies))
+            finer = torch.cat([finer, factor_waves(problem, period, noise, self.frequencies)])
 
-        functions = functions_of_the_present(problem, self.scaler, period)[0].T.contiguous()[:, None]
-        terms = [(functions, plain[0].T.contiguous()), (functions[:FUNCTIONS_FOR_FINER], finer[0].T.contiguous())]
+        functions = functions_of_the_present(problem, self.scaler, period)[:, None]
+        terms = [(functions, plain), (functions[:FUNCTIONS_FOR_FINER], finer)]
         if not self.sums:
             self.sums = [torch.zeros_like(function * shock) for function, shock in terms]
         for total, (function, shock) in zip(self.sums, terms, strict=True):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +20,7 @@ ACTIVATIONS = {
     "sigmoid": torch.sigmoid,
     "silu": nn.functional.silu,
 }
+IN_PLACE = {"silu": partial(nn.functional.silu, inplace=True)}
 LAST_LAYER_RATE = 12
 """Over the others', for `RotatedAdam`. It starts from zero, and has far to go."""
 
@@ -66,7 +68,18 @@ class Network(nn.Module):
         # Far outside its range a network is held level, or its tilt could drive the state further out still.
         inputs = join(self.time_features(t).float(), features.float().clamp(-10, 10))
         layers = [(weight[0], bias[0]) for weight, bias in self.layers]
+        if torch.is_inference_mode_enabled():
+            return self.without_gradients(inputs.flatten(0, 1), layers).view(*inputs.shape[:2], self.outputs)
         return self.through(inputs.flatten(0, 1), layers, torch.addmm).view(*inputs.shape[:2], self.outputs)
+
+    def without_gradients(self, hidden: Tensor, layers: Layers) -> Tensor:
+        """As `through`, but faster: a product with a few long rows takes less time than one with a few columns."""
+        *first, (last_weight, last_bias) = layers
+        activation = IN_PLACE.get(self.activation, ACTIVATIONS[self.activation])
+        for weight, bias in first:
+            hidden = activation(torch.addmm(bias, hidden, weight))
+        outputs = torch.addmm(last_bias.T, last_weight.T, hidden.T).T
+        return outputs.to(torch.float64, memory_format=torch.contiguous_format)
 
     def by_step(self, times: Tensor) -> Callable[[int, Tensor], Tensor]:
         """`forward` as a function of a step's index and its features, for one roll-out along `times`."""

@@ -3,6 +3,8 @@
 The value is U(X exp v), where v depends on the factor and on the share h in the stock before the trade.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
@@ -54,6 +56,22 @@ def peak(table: np.ndarray) -> np.ndarray:
     return np.clip((best + (after - before) / (2 * np.maximum(2 * top - before - after, 1e-300))) / last, 0, 1)
 
 
+class ShareGrid(NamedTuple):
+    """Shares between two limits, as a function of a place on [0, 1]."""
+
+    low: float
+    span: float
+    is_finer_at_limits: bool
+    """Within one period's move of a limit, the value bends sharply. Near a share of 0 or 1 that move is very small."""
+
+    def share(self, place: np.ndarray) -> np.ndarray:
+        return self.low + self.span * (np.sin(np.pi / 2 * place) ** 2 if self.is_finer_at_limits else place)
+
+    def place(self, share: np.ndarray) -> np.ndarray:
+        fraction = ((share - self.low) / self.span).clip(0, 1)
+        return np.arcsin(np.sqrt(fraction)) * 2 / np.pi if self.is_finer_at_limits else fraction
+
+
 def factor_grid(problem: DatedProblem, count: int) -> np.ndarray:
     """Wide enough for the paths that a cautious investor's value rests on."""
     market, start = problem.market, float(problem.market.initial_state)
@@ -92,13 +110,14 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
         return None
     if cost and market.factors:  # A cautious investor's no-trade band may span only a few of those points.
         count *= int(np.clip(CHEAP_WORK / work, 1, 4))
-    shares = low + span * np.linspace(0, 1, count)
+    share_grid = ShareGrid(low, span, is_finer_at_limits=kinked)
+    shares = share_grid.share(np.linspace(0, 1, count))
 
     def before_trade(table: np.ndarray, held: np.ndarray) -> np.ndarray:
         """v for any holding, from its values between the limits. Beyond those, the first trade goes back to them."""
         inside = held.clip(low, high)
         signed = cost * np.sign(inside - held)
-        return cubic(table, (inside - low) / span) + np.log((1 + signed * held) / (1 + signed * inside))
+        return cubic(table, share_grid.place(inside)) + np.log((1 + signed * held) / (1 + signed * inside))
 
     state = torch.tensor(grid).view(1, -1, 1)[..., : market.factors]
     shocks, value = (
@@ -121,14 +140,14 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
             later = before_trade(later, shares * ratio / growth)
         after = certain(rate * dt + np.log(growth) + later, own_weights, power, 1)
         held = shares[None] if cost else np.zeros((1, 1))
-        chosen = np.clip(held, *(low + span * peak(after - np.log1p(sign * cost * shares)) for sign in (1, -1)))
+        chosen = np.clip(held, *(share_grid.share(peak(after - np.log1p(sign * cost * shares))) for sign in (1, -1)))
         signed = cost * np.sign(chosen - held)
         if market.factors:  # Weighting a normal shock by exp(power·v) moves it by its covariance with power·v.
             slope = np.gradient(value.mean(1), grid)
             traded = (reached[:, -1] - reached[:, 0]) / np.ptp(own)
             exposure = chosen.mean(1) * np.sqrt(variance * dt).flatten() + traded * slope
             weighted_steps.insert(0, reached[:, len(own) // 2] + power * (traded * exposure + spread**2 * slope))
-        value = cubic(after, (chosen - low) / span) + np.log1p(signed * held) - np.log1p(signed * chosen)
+        value = cubic(after, share_grid.place(chosen)) + np.log1p(signed * held) - np.log1p(signed * chosen)
     if market.factors and not stays_on_grid(problem, grid, weighted_steps):
         return None
     first = CubicSpline(grid, value)(float(market.initial_state)) if market.factors else value[0]

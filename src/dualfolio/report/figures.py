@@ -8,9 +8,11 @@ from typing import Any, Literal
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from matplotlib.transforms import Bbox
 
 from dualfolio.support.text import printable
 
@@ -26,6 +28,16 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.fontsize": 9,
 }
+MARGIN = 12
+"""In pixels. It has room for a tick's label that grows once the axes do."""
+
+
+def fill_figure(axes: Axes, canvas: FigureCanvasAgg) -> None:
+    """Leave just room for the labels and the legend. matplotlib's own layouts would take half of a picture's time."""
+    inner, whole = axes.bbox, canvas.figure.bbox
+    outer = axes.get_tightbbox(canvas.get_renderer(), for_layout_only=True) or inner
+    lower_left, upper_right = inner.p0 - outer.p0 + MARGIN, whole.p1 - (outer.p1 - inner.p1) - MARGIN
+    axes.set_position(Bbox([lower_left / whole.size, upper_right / whole.size]))
 
 
 def picture(draw: Callable[[Axes], None], size: tuple[float, float] = (6.4, 3.4)) -> bytes:
@@ -33,9 +45,10 @@ def picture(draw: Callable[[Axes], None], size: tuple[float, float] = (6.4, 3.4)
     buffer = io.BytesIO()
     # The user's own settings, such as text.usetex, are set aside. A warning would only say that a glyph is missing.
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings(action="ignore"):
-        figure = Figure(figsize=size, layout="constrained")
-        draw(figure.subplots())
-        figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+        canvas = FigureCanvasAgg(Figure(figsize=size, dpi=110))
+        draw(axes := canvas.figure.subplots())
+        fill_figure(axes, canvas)
+        canvas.print_png(buffer, metadata={"Software": None})
     return buffer.getvalue()
 
 
