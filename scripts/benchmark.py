@@ -2,7 +2,7 @@
 
 Usage: .venv/bin/python scripts/benchmark.py [SECTION ...]
 Sections: [iteration] [accuracy] [command] [scaling] [assets] [files] [hard] [control]
-    [dated] [many_stocks] [dates] [band] [cvxportfolio] [hark] [savers]
+    [dated] [many_stocks] [dates] [band] [cvxportfolio] [hark] [warm_start] [savers]
 """
 
 import os

@@ -91,7 +91,7 @@ class Movable(nn.Module):
     """A module that users subclass. Its plain attributes, such as a tensor or a `Diagonal`, follow it to a device."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        for name in vars(self).keys() - {*vars(nn.Module()), "_call", "validated"}:
+        for name in vars(self).keys() - {*vars(nn.Module()), "_call", "_fit", "validated"}:
             vars(self)[name] = map_tensors(fn, vars(self)[name])
         return super()._apply(fn, recurse)
 
