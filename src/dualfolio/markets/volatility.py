@@ -39,7 +39,8 @@ class Diagonal:
 
     def damping(self, ridge: Tensor, columns: Columns) -> Callable[[Tensor], Tensor]:
         """The map ridge (σσᵀ + ridge)⁻¹, of `columns`."""
-        return columns(ridge / (self.variances + ridge)).mul
+        shares = columns(ridge / (self.variances + ridge))
+        return lambda vectors: shares * vectors  # An exported loop can't call a tensor's bound method.
 
 
 class Correlated(nn.Module):
@@ -76,6 +77,7 @@ class Correlated(nn.Module):
         """The map ridge (σσᵀ + ridge)⁻¹, of `columns`."""
         shares = ridge / (self.eigenvalues + ridge)
         if ridge.ndim == 1:  # It is the same for all paths.
-            return ((self.eigenvectors * shares) @ self.eigenvectors.t()).mm
+            matrix = (self.eigenvectors * shares) @ self.eigenvectors.t()
+            return lambda vectors: matrix.mm(vectors)
         shares, inverse = columns(shares), self.eigenvectors.t().clone()
         return lambda vectors: self.eigenvectors.mm(shares * inverse.mm(vectors))
