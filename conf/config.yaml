@@ -15,6 +15,7 @@ defaults:
 
 horizon: 1.0  # years
 x0: 1.0  # initial wealth
+flows: null  # sure money in or out, on dates: a file, or a list such as [{amount: -40, at: 5}, {amount: 20, start_age: 67}]
 
 steps: null  # time steps in training; null suits the problem
 iterations: null  # training batches; null suits the problem, or on dates stops on the measured gap
@@ -34,6 +35,7 @@ trainer:
   threads: 1  # torch's; small tensors are fastest on one
 
 audit: null  # fixed weights to compare with the optimum: a list, or {name: weight}
+audit_spending: policy  # beside those weights: the policy's own rule, or optimal to choose it anew
 report: true  # write report.html
 export: false  # write policy.pt2, which runs with torch alone
 progress: null  # null shows the bar on a terminal only

@@ -5,10 +5,10 @@
   figures:
     growth: ['"growth": growth,', '"growth": -growth,']
     volatility: ["(len(returns) - 1) * mean_length", "len(returns) * mean_length"]
-    drawdown: ["(history.wealth / np.maximum.accumulate(history.wealth))", "(wealth / np.maximum.accumulate(wealth))"]
-    turnover: ["wealth[:-1])[1:].sum(0)", "wealth[:-1]).sum(0)"]
-    cost: ["1e4 * (history.costs", "1e2 * (history.costs"]
-    sure return: ["np.log(sure / problem.x0) / period", "(sure / problem.x0 - 1) / period"]
+    drawdown: ["(history.growth / np.maximum.accumulate(history.growth))", "(grown / np.maximum.accumulate(grown))"]
+    turnover: ["history.traded[1:].sum(0)", "history.traded.sum(0)"]
+    cost: ["1e4 * history.costs", "1e2 * history.costs"]
+    sure return: ["np.log(sure / problem.first_wealth) / period", "(sure / problem.first_wealth - 1) / period"]
     growth's error: ["surprises[:, 0] - surprises[:, i]", "surprises[:, 0] + surprises[:, i]"]
     sure return's error: ["utilities / (slopes * period)", "utilities / slopes"]
     lags: ["(2 if lag else 1)", "1"]
@@ -32,7 +32,7 @@
 - module: backtesting/walk.py
   tests: *walks
   figures:
-    promise a year: ["problem.x0) / problem.horizon", "problem.x0)"]
+    promise a year: ["np.exp(rate * years_left)", "np.exp(rate * years_left / problem.horizon)"]
 - module: report/summary.py
   tests: report/test_figures.py summary or many_assets
   figures:
@@ -61,8 +61,11 @@
   tests: report/test_figures.py follow or spread
   figures:
     certainty equivalent: ["certainty_equivalent(bounds.value)", "certainty_equivalent(bounds.interval[0])"]
-    value of a bp: ["1e-4 * problem.bp_years *", "1e-4 *"]
     error: ["basis_points(reference, bounds.value)", "basis_points(bounds.value, reference)"]
+- module: problems/portfolio.py
+  tests: report/test_figures.py follow or spread
+  figures:
+    value of a bp: ["1e-4 * self.bp_years *", "1e-4 *"]
 - module: certificate/bounds.py
   tests: report/test_figures.py follow or spread or continuous_rules
   figures:
@@ -93,7 +96,7 @@
 - module: dated/features/spending.py
   tests: report/test_figures.py todays
   figures:
-    spending a year: ["trade.spending) / self.dt", "trade.spending)"]
+    spending a year: ["self.use.after_tax(trade.spending)", "trade.spending"]
 - module: dated/advice/outlook.py
   tests: &outlooks report/test_figures.py todays or turnover or projected or report_gives
   figures:

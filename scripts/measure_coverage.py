@@ -1,6 +1,7 @@
 """How often does the 99% interval hold the exact value? Solves seeded random problems, many of them undertrained.
 
 `--runs` problems trade continuously, and as many trade on dates. Each kind goes round every market in conf/market.
+A quarter as many more are households, with flows, a floor, tax or a bequest.
 
 Usage: .venv/bin/python scripts/measure_coverage.py [--runs 240] [--workers 2] [--first 0] [--only dated]
 """
@@ -15,12 +16,15 @@ from typing import NamedTuple
 
 import exact_on_dates
 import numpy as np
+from exact_household import Household
 
 import dualfolio as df
 
 MARKETS = sorted(path.stem for path in (Path(__file__).parents[1] / "conf" / "market").glob("*.yaml"))
 CONSTANT = ("black_scholes", "prices", "random_volatility")
 """The markets in which a saver has an exact value."""
+FAMILIES = {"continuous": 1, "dated": 1, "households": 0.25}
+"""Each one's share of `--runs`."""
 BRIEF = {"certificate": {"effort": 0.02}}
 STOPPING = [
     {"iterations": 1, **BRIEF},
@@ -33,6 +37,8 @@ STOPPING = [
 """On dates: undertrained, with the defaults, or to a tolerance. All but the first two stop on the measured gap."""
 EXACT_ERROR_BP = 1e-5
 """No exact value is better than this, though an interval can be."""
+TAXED_ERROR_BP = 0.02
+"""The grid doesn't follow the kinks that brackets make."""
 
 
 class Draw:
@@ -142,6 +148,44 @@ def dated_problem(index: int, name: str) -> tuple[str, dict]:
     }
 
 
+def household_problem(index: int) -> tuple[Household, dict]:
+    """As plain numbers, and as the arguments of `solve`. One in five has flows alone, and one life table ends early."""
+    draw = Draw(2, index)
+    pick, uniform, dt, dates = draw.pick, draw.uniform, 1 / draw.pick(1, 1, 4), draw.pick(3, 8, 20)
+    times, start, due = dt * np.arange(dates + 1), pick(0, dates // 2), pick(1, dates - 1)
+    steady, once = pick(0, 1, 1, -0.5), pick(0, -2, 3)
+    flows = [{"amount": steady, "start": start * dt}, {"amount": once, "at": due * dt}]
+    money = steady * dt * (np.arange(dates + 1) >= start) + once * (np.arange(dates + 1) == due)
+    wishes, spending = {}, None
+    if index % 5:
+        years = pick(0, 1, 5)
+        wishes = {"discount": uniform(0.9, 1), "floor": pick(0, 0.5, 1.2), "bequest_years": years}
+        wishes |= {"bequest_threshold": years and pick(0, 1), "tax": pick([], [[0.5, 0.2], [1.5, 0.45]])}
+        last_age = 80 + max(1, int(0.6 * times[-1]))
+        table = dict.fromkeys(range(80, last_age), 0.1) | {last_age: 1}
+        law, wishes["survival"] = pick(
+            ({}, 1 + 0 * times),
+            ({"modal_age": 88}, np.exp(-np.exp(-8 / 9.5) * np.expm1(times / 9.5))),
+            ({"life_table": table}, 0.9**times * (80 + times <= last_age)),
+        )
+        spending = df.Spending(age=80, **law, **{key: wishes[key] for key in wishes if key != "survival"})
+    most = pick(1, 1, uniform(0.3, 0.9))
+    plain = Household(
+        0.02, uniform(0.03, 0.09), uniform(0.14, 0.24), pick(0.5, 1, 2, 5, 10), dt, money, **wishes, most_stock=most
+    )
+    return plain, {
+        "market": df.BlackScholes(plain.rate, plain.drift, plain.volatility**2),
+        "utility": df.Crra(plain.aversion),
+        "constraint": df.Simplex() if most == 1 else df.Box(0, most),
+        "horizon": times[-1],
+        "x0": max(plain.least_x0, 0) + pick(0.1, 0.5, 2) * times[-1],
+        "trading": df.Dated(1 / dt),
+        "spending": spending,
+        "flows": flows,
+        **pick(*STOPPING),
+    }
+
+
 class Outcome(NamedTuple):
     kind: str
     market: str
@@ -150,22 +194,27 @@ class Outcome(NamedTuple):
     """In widths of the interval. Both are None for an open failure."""
 
 
-def attempt(job: tuple[bool, int]) -> Outcome | None:
-    on_dates, index = job
-    name = MARKETS[index % len(MARKETS)]
-    kind, arguments = (dated_problem if on_dates else continuous_problem)(index, name)
+def attempt(job: tuple[str, int]) -> Outcome | None:
+    family, index = job
+    name, household = MARKETS[index % len(MARKETS)], None
+    if family == "households":
+        name, kind, (household, arguments) = "black_scholes", "on dates, households", household_problem(index)
+    else:
+        kind, arguments = (dated_problem if family == "dated" else continuous_problem)(index, name)
     try:
         solution = df.solve(**arguments, seed=index)
     except df.RunFailed as failure:  # An InputError is a fault of this script or of the product, and stops the count.
         print(f"run {index}, {name}, {kind}, failed: {str(failure)[:70]}", flush=True)
         return Outcome(kind, name)
     (low, high), exact, width_bp = solution.interval, solution.reference, solution.certificate["width_bp"]
-    if on_dates and name in exact_on_dates.GROWTH:
+    if household:
+        exact = household.value(arguments["x0"])
+    if family == "dated" and name in exact_on_dates.GROWTH:
         exact = exact_on_dates.exact_value(name, solution.problem)
     if exact is None:  # The factor leaves the grid that would give it.
         print(f"run {index}, {name}, {kind}, has no exact value, and is left out", flush=True)
         return None
-    slack = EXACT_ERROR_BP * solution.value_per_bp
+    slack = (TAXED_ERROR_BP if household and household.tax else EXACT_ERROR_BP) * solution.value_per_bp
     if miss := max(low - exact - slack, exact - high - slack, 0) / (high - low):
         print(f"run {index}, {name}, {kind}, misses by {miss:.2f} of its {width_bp:.2g} bp", flush=True)
     return Outcome(kind, name, width_bp, miss)
@@ -186,10 +235,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     for name, default in (("runs", 240), ("workers", 2), ("first", 0)):
         parser.add_argument(f"--{name}", type=int, default=default)
-    parser.add_argument("--only", choices=("continuous", "dated"))
+    parser.add_argument("--only", choices=FAMILIES)
     options = parser.parse_args()
-    kinds = [on_dates for on_dates in (False, True) if options.only in (None, "dated" if on_dates else "continuous")]
-    jobs = [(on_dates, options.first + index) for on_dates in kinds for index in range(options.runs)]
+    counts = {
+        family: round(share * options.runs) for family, share in FAMILIES.items() if options.only in (None, family)
+    }
+    jobs = [(family, options.first + index) for family, count in counts.items() for index in range(count)]
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         outcomes = [outcome for outcome in pool.map(attempt, jobs) if outcome]
     print_table(outcomes, "kind")

@@ -22,9 +22,11 @@ def problem(market, utility=None, constraint=None, horizon=1.0, x0=1.0):
     return Problem(market, utility or df.Power(0.5), constraint or df.Unconstrained(), horizon, x0)
 
 
-def dated(market, utility=None, constraint=None, horizon=1, x0=1, per_year=1, income=None, spending=None, **costs):
+def dated(
+    market, utility=None, constraint=None, horizon=1, x0=1, per_year=1, income=None, spending=None, flows=None, **costs
+):
     parts = market, utility or df.Crra(4), constraint or df.Simplex()
-    return DatedProblem(*parts, horizon, x0, df.Dated(per_year, **costs), income=income, spending=spending)
+    return DatedProblem(*parts, horizon, x0, df.Dated(per_year, **costs), income=income, spending=spending, flows=flows)
 
 
 def certified(posed, policy, steps, **options):

@@ -35,7 +35,15 @@ FEATURES = [
     for option in options
     if group not in ("market", "utility", "constraint", "trading") and option != "none"
 ]
-DATED_FEATURES = ["costs", *FEATURES]
+WISHES = {
+    "floor": {"floor": 0.25},
+    "tax": {"tax": [[0.3, 0.2], [0.8, 0.4]]},
+    "bequest": {"bequest_years": 2, "bequest_threshold": 0.1},
+}
+"""The features that are keys of spending."""
+FLOWS = [{"amount": 0.3, "start": 0.25}, {"amount": 0.1, "at": 1}]
+OUTFLOW = {"amount": -0.4, "at": 0.5}
+DATED_FEATURES = ["costs", *FEATURES, *WISHES, "flows"]
 
 
 def part(choice, **keys):
@@ -69,12 +77,21 @@ def every_setting():
 
 
 def problem_for(market, trading, features, utility, constraint):
+    """A reserve needs a sure rate, and no lower limits. Under a random rate, the flows cover any floor."""
     costs = COSTS if "costs" in features else {}
-    parts = {choice.partition("=")[0]: part(choice, **IN_FORCE[choice]) for choice in features if choice != "costs"}
+    parts = {choice.partition("=")[0]: part(choice, **IN_FORCE[choice]) for choice in features if choice in FEATURES}
+    limits = IN_FORCE.get(f"constraint={constraint}", {})
+    if wishes := {key: value for name in features for key, value in WISHES.get(name, {}).items()}:
+        parts["spending"] = part("spending=optimal", **IN_FORCE["spending=optimal"], **wishes)
+    if market == "vasicek":
+        parts["flows"] = FLOWS if {"floor", "flows"} & set(features) else None
+    elif {"floor", "flows"} & set(features):
+        parts["flows"] = [*FLOWS, OUTFLOW] if "flows" in features else None
+        limits = {key: 0 if key in ("lower", "net_min") else limit for key, limit in limits.items()}
     return pose(
         market=small_market(market),
         utility=part(f"utility={utility}"),
-        constraint=part(f"constraint={constraint}", **IN_FORCE.get(f"constraint={constraint}", {})),
+        constraint=part(f"constraint={constraint}", **limits),
         trading=part(f"trading={trading}", **IN_FORCE[f"trading={trading}"], **costs),
         horizon=1.0,
         x0=1.0,

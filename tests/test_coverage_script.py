@@ -8,6 +8,7 @@ from helpers import ROOT, dated
 from options import GROUPS
 
 import dualfolio as df
+from dualfolio.dated.step import first_date
 from dualfolio.references import exact_dated_value
 from dualfolio.runs.engines import engine_of
 from dualfolio.runs.posing import pose
@@ -44,3 +45,18 @@ def test_each_market_has_an_exact_value_in_both_engines(script, market):
 def test_its_own_exact_values_are_black_scholess_where_volatility_stands_still(script, name, market):
     exact = exact_dated_value(dated(df.BlackScholes(0.02, 0.07, 0.04), per_year=4))
     assert script.exact_on_dates.exact_value(name, dated(market, per_year=4)) == pytest.approx(exact, rel=1e-7)
+
+
+def test_its_household_is_the_saver_of_the_references_where_it_has_only_a_pension(script):
+    spending, years = df.Spending(0.95, 70, 88), np.arange(7.0)
+    posed = dated(df.BlackScholes(0.02, 0.06, 0.04), horizon=6, x0=3, income=df.Salary(volatility=0), spending=spending)
+    plain = script.Household(0.02, 0.06, 0.2, 4, 1, 1 + 0 * years, np.exp(spending.log_survival(years)), 0.95)
+    assert plain.value(3) == pytest.approx(exact_dated_value(posed), rel=1e-6)
+
+
+def test_each_household_is_posed_with_the_flows_and_the_reserve_of_its_exact_value(script):
+    for index in range(20):
+        plain, keys = script.household_problem(index)
+        posed = pose(**{key: keys[key] for key in keys.keys() - {"iterations", "certificate", "tolerance_bp"}})
+        np.testing.assert_allclose(posed.inflows[: plain.last_date + 1], plain.flows[: plain.last_date + 1])
+        assert float(first_date(posed, 1).reserve) == pytest.approx(plain.reserve(0))

@@ -42,11 +42,13 @@ def solve(
     progress: bool = False,
     report: bool = True,
     warm_start: Folder | None = None,
+    flows: Any = None,
     **settings: Any,
 ) -> Solution:
     """Find the best policy and certify it. The default utility is `Power(0.5)`, and the default constraint none.
 
-    Trading is continuous unless `trading` is a `Dated`, which `income` and `spending` need.
+    Trading is continuous unless `trading` is a `Dated`, which `income`, `spending` and `flows` need.
+    `flows` are sure amounts in or out: a list of mappings, a file or a DataFrame.
     `settings` are the command line's other keys: steps, iterations, seed, tolerance_bp, certificate and trainer.
     Nothing is printed, and nothing is written unless there is a `folder`, or a run to `resume` in its own.
     `report` says whether that folder gets report.html. Training begins from the networks of any `warm_start`.
@@ -54,7 +56,7 @@ def solve(
     """
     utility, constraint = Power() if utility is None else utility, Unconstrained() if constraint is None else constraint
     parts = {"market": market, "utility": utility, "constraint": constraint, "horizon": horizon, "x0": x0}
-    problem = pose(**parts, trading=trading, income=income, spending=spending)
+    problem = pose(**parts, trading=trading, income=income, spending=spending, flows=flows)
     chosen = Settings.read({"method": method, "recipe": recipe, **settings})
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
     warm = storage.locate(warm_start) if warm_start else None
@@ -87,9 +89,9 @@ def backtest(
     from dualfolio.backtesting.calendar import Calendar  # Other runs needn't wait for pandas.
     from dualfolio.backtesting.run import run_backtest
 
-    flows = {key: settings.pop(key, None) for key in PARTS}
+    features = {key: settings.pop(key, None) for key in PARTS}
     parts: dict[str, Any] = {"market": market, "utility": utility or Power(), "constraint": constraint or Simplex()}
-    problem = pose(trading=trading or Dated(), **flows, **parts, horizon=horizon, x0=x0)
+    problem = pose(trading=trading or Dated(), **features, **parts, horizon=horizon, x0=x0)
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
     calendar = Calendar(problem, start, refit_years, window_years)
     warm = storage.locate(warm_start) if warm_start else None

@@ -10,6 +10,10 @@ class InputError(ValueError):
     exit_status = 2
 
 
+class Unaffordable(InputError):
+    """A floor or an outflow that no plan is sure to meet."""
+
+
 class RunFailed(RuntimeError):
     """Training diverged, or the certificate failed its own checks."""
 

@@ -65,7 +65,7 @@ class Utility(Part):
             low, high = root - LOG_WEALTH_RANGE, root + LOG_WEALTH_RANGE
             for _ in range(100):
                 step = newton_step(root, price)
-                if step.abs().max() < 1e-9:
+                if not torch.compiler.is_exporting() and step.abs().max() < 1e-9:
                     break
                 rises = torch.where(step.isnan(), root < 0, step > 0)
                 low, high = torch.where(rises, root, low), torch.where(rises, high, root)

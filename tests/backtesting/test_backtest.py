@@ -227,3 +227,32 @@ def test_a_back_test_resumes_from_its_folder_alone(command, tmp_path):
     assert (tmp_path / "run/backtest.csv").read_text() == table
     assert "Back-test: drawdown" in (tmp_path / "run/report.html").read_text("utf-8")
     assert result_in("run")["backtest"]["fits"] == 2
+
+
+def with_flows(flows, **keys):
+    market = df.fit_prices(RETURNS, RATE, returns="simple")
+    keys = {**BRIEF, "x0": X0, "start": "2018-12", "horizon": 1, "flows": flows, **keys}
+    return df.backtest(market, df.Crra(AVERSION), trading=df.Dated(4), **keys)
+
+
+def test_flows_move_wealth_on_their_dates_and_dont_count_as_returns():
+    test = with_flows([{"amount": 400, "end": 1.5, "growth": 0.1}, {"amount": -900, "at": 1.2}])
+    years = np.arange(8) / 4
+    flows = 100 * np.exp(0.1 * years) * (years < 1.5) - 900 * (years == 1.25)
+    quarters = (1 + RETURNS.loc["2019":]).resample("QE").prod().to_numpy()
+    for name, own in test.performance["strategies"].items():
+        trades = trades_of(test, name)
+        weights = trades[["A", "B"]].to_numpy()
+        returns = (weights * quarters).sum(1) + (1 - weights.sum(1)) * np.exp(RATE / 4)
+        np.testing.assert_allclose(trades.wealth, np.append(X0, trades.wealth * returns)[:-1] + flows)
+        assert (own["growth"], own["ran_out"]) == (pytest.approx(np.log(returns).sum() / 2), None)
+        assert trades.wealth.iloc[4] * (1 - weights[4].sum()) >= -flows[5] * np.exp(-RATE / 4) - 1e-9
+    assert RATE <= test.performance["promised_return"] < 0.2
+
+
+def test_an_outflow_that_cant_be_met_is_reported():
+    test = with_flows([{"amount": -5000, "at": 1.5}])
+    assert test.performance["unaffordable"] == ["2019-12-31"]
+    assert test.performance["strategies"]["policy"]["ran_out"] == "2020-06-30"
+    assert not trades_of(test, "policy")[["A", "B"]].iloc[4:].to_numpy().any()
+    assert "could not pay the outflow of 2020-06-30" in summary(test.solution.result, test.solution.problem)

@@ -32,16 +32,28 @@ def plain_utilities(problem, policy):
             simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, problem.horizon / STEPS))
         return utility(simulator.wealth)
     simulator = DatedSimulator(problem, policy, first_date(problem, PLAIN_PATHS), 0.0)
-    spent = [
-        simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, 1.0)).trade.spending for _ in range(STEPS)
-    ]
+    periods = [simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, 1.0)) for _ in range(STEPS)]
+    last = simulator.now
     if not problem.has_spending:
-        return utility(simulator.now.wealth)
+        return utility(last.wealth)
     spending = problem.parts["spending"]
-    years = torch.arange(STEPS + 1.0).double() * problem.dt
-    weights = spending.discount**years * torch.from_numpy(spending.log_survival(years.numpy())).exp()
-    rates = torch.cat([*spent, simulator.now.wealth]) / problem.dt
-    return (problem.dt * weights[:, None, None] * utility(rates)).sum(0, keepdim=True)
+    years = torch.arange(STEPS + 1.0).double().view(-1, 1, 1) * problem.dt
+    alive = torch.from_numpy(spending.log_survival(years.flatten().numpy())).exp().view(-1, 1, 1)
+    spent_last = problem.last_payouts(last.wealth)[0].money
+    taken = torch.cat([*(period.trade.spending for period in periods), spent_last]) / problem.dt
+    tax, lower_rate = 0, 0
+    for threshold, rate in spending.tax or ():
+        tax, lower_rate = tax + (rate - lower_rate) * (taken - threshold).clamp(min=0), rate
+    total = (problem.dt * spending.discount**years * alive * utility(taken - tax - spending.floor)).sum(0, keepdim=True)
+    if heirs := spending.bequest_years:
+        left = torch.cat(
+            [*(now.wealth - now.inflow for now in (*(p.now for p in periods[1:]), last)), last.wealth - spent_last]
+        )
+        weights = torch.cat(
+            [-(spending.discount ** years[1:]) * alive.diff(dim=0), (spending.discount**years * alive)[-1:]]
+        )
+        total = total + (weights * heirs * utility(spending.bequest_threshold + left / heirs)).sum(0, keepdim=True)
+    return total
 
 
 def mean_and_error(samples):
@@ -67,11 +79,12 @@ def test_variates_have_mean_zero_and_the_lower_bound_is_the_policys_value(settin
 
     plain, error = mean_and_error(paired(plain_utilities(problem, policy)).flatten())
     assert abs(estimates.mean("lower") - plain) < 4.5 * (error + estimates.means["lower"].stderr) + 1e-12
-    assert sampler.samples(paths).bounds["gap"].min() >= -1e-11
+    samples = sampler.samples(paths)
+    assert min(part.min() for part in (samples.bounds["gap"], *samples.gap_parts.values())) >= -1e-11
 
 
 def test_no_option_is_left_out():
     settings = list(every_setting())
     for position, group in ((0, "market"), (1, "trading"), (3, "utility"), (4, "constraint")):
         assert {setting[position] for setting in settings} == set(GROUPS[group])
-    assert {"costs", "income=salary", "spending=optimal"} <= set(DATED_FEATURES)
+    assert {"costs", "income=salary", "spending=optimal", "floor", "tax", "bequest", "flows"} <= set(DATED_FEATURES)

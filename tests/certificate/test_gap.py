@@ -7,7 +7,7 @@ from options import random_policy
 
 import dualfolio as df
 from dualfolio.dated.law import ShockLaw
-from dualfolio.dated.sampler import DatedSampler
+from dualfolio.dated.sampling.sampler import DatedSampler
 from dualfolio.problems.settings import Sampling
 
 POSED = dated(df.VAR(4), horizon=1, per_year=4, cost=0.01)

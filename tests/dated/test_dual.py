@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 import dualfolio as df
 from dualfolio.dated.dual import admissible_dual
-from dualfolio.dated.sampler import DatedSampler
+from dualfolio.dated.sampling.sampler import DatedSampler
 from dualfolio.dated.state import DualState, Period
 from dualfolio.dated.step import DatedSimulator, execute, first_date, gross_returns
 from dualfolio.problems.settings import Sampling
@@ -48,10 +48,33 @@ def random_problem(seed):
     return dated(market, utility, pick(*limits), 1.5, 0.3, 2, income, pick(None, df.Spending(0.9, 80, 88)), **costs)
 
 
-@pytest.mark.parametrize("seed", range(30))
+def random_household(seed):
+    """Its reserve binds on most paths, and with pay it depends on the pension that has been reached."""
+    random = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[random.integers(len(options))]
+
+    market = (df.VAR(), df.Heston(2, v0=0.02), df.Factors(3, 2), df.RandomVolatility(2), df.BlackScholes())[seed % 5]
+    limits = pick(df.Simplex(), df.Simplex(), df.Box(0, 0.9 / market.assets), df.Mandate(0, 1, None, 0.8))
+    income = pick(None, df.Salary(1, volatility=0.1, transitory=pick(0, 0.2), retire=1, replacement=0.5))
+    survival = pick({"modal_age": 88}, {"life_table": {90: 0.3, 91: 1}})
+    bequest = pick({}, {"bequest_years": 2}, {"bequest_years": 1, "bequest_threshold": 0.5})
+    spending = df.Spending(0.9, 90, **survival, **bequest, floor=0.4, tax=pick(None, [[0.2, 0.1], [0.6, 0.5]]))
+    flows = [{"amount": -0.3, "at": 1}, {"amount": pick(0, 2), "at": 1.5}]
+    utility, cost = pick(df.Crra(3), df.Log(), df.NonHara()), pick(0, 0.02)
+    return dated(
+        market, utility, limits, 2, 1.8, 2, income, pick(None, *[spending] * 4), flows, cost=cost, holdings=0.2
+    )
+
+
+@pytest.mark.parametrize(
+    ("draw", "seed"),
+    [*((random_problem, seed) for seed in range(30)), *((random_household, seed) for seed in range(20))],
+)
 @torch.no_grad()
-def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(seed):
-    posed = random_problem(seed)
+def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(draw, seed):
+    posed = draw(seed)
     sampler = DatedSampler(posed, random_policy(posed, seed), None, [posed.steps])
     sampler.fit(paths := sampler.simulate(noise := Noise(seed, Stream.PILOT), 2048), noise)
     assert all(part.min() >= -1e-11 for part in sampler.gap_parts(paths).values())
@@ -59,6 +82,26 @@ def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(seed):
     martingale = samples.unit_means["the martingale part of XY"]
     assert samples.bounds["gap"].mean() > 0
     assert abs(martingale.mean() - 1) < 4.5 * martingale.std() / 32
+
+
+@pytest.mark.parametrize("seed", range(20))
+@torch.no_grad()
+def test_any_network_keeps_the_reserve_and_the_floor_and_no_weights_beat_the_reserves_price(seed):
+    posed, noise = random_household(seed), Noise(seed, Stream.DISPLAY)
+    policy = random_policy(posed, seed, 0.5)
+    simulator = DatedSimulator(posed, policy, first_date(posed, 64), 0.0)
+    for _ in range(posed.steps):
+        now, orders, trade, *_ = simulator.advance(3 * noise.increments(1, 64, posed.noise, 1.0))
+        assert (trade.invested * (1 - trade.weights.sum(-1, keepdim=True)) >= now.reserve - 1e-12).all()
+        assert (trade.spending >= posed.needs[now.date] - 1e-12).all()
+        np.testing.assert_allclose(posed.constraint.project(trade.weights), trade.weights, atol=1e-9)
+
+        prices = policy.first_dual(now, orders)
+        prices = posed.features[0].admissible_prices(prices._replace(log_price=prices.log_price + 1))
+        control = admissible_dual(posed, now, policy.dual(now, orders, prices), prices)
+        slopes = control.multiplier + control.cash_price
+        worst = posed.constraint.project(-1e3 * slopes / slopes.abs().amax(-1, keepdim=True).clamp(min=1e-12))
+        assert (control.discount - control.cash_price + (worst * slopes).sum(-1, keepdim=True)).min() > -1e-9
 
 
 def test_the_random_problems_have_paths_on_which_nothing_is_saved():
@@ -80,7 +123,7 @@ def test_q_prices_the_stock_exactly(seed):
     markup = tensor([[[(-1, -0.3, 0.6, 1)[seed]]]])
     prices = DualState(markup, {"costs": markup})
     raw = policy.dual(now, policy(now), prices)._replace(extra_discount=0.1 * seed + 0 * markup)
-    multiplier, discount, law, next_markups = admissible_dual(posed, now, raw, prices)
+    multiplier, discount, _, law, next_markups = admissible_dual(posed, now, raw, prices)
     chances = (
         (law.log_density_ratio(shocks) - shocks.square().sum(-1, keepdim=True) / 2).exp() * 0.045**2 / (2 * math.pi)
     )
@@ -108,7 +151,7 @@ def test_q_prices_many_stocks_exactly(market):
     prices = posed.features[0].admissible_prices(prices)
     raw = policy.dual(now, orders._replace(weights=now.holdings), prices)
     raw.own["costs"] = raw.own["costs"]._replace(bend=torch.ones_like(now.holdings), centre=0.3 + 0 * now.holdings)
-    multiplier, discount, law, next_markups = admissible_dual(posed, now, raw, prices)
+    multiplier, discount, _, law, next_markups = admissible_dual(posed, now, raw, prices)
     next_markups["costs"] = 0.5 * next_markups["costs"]  # Away from ±1, where any function has the right mean.
     assert law.basis.shape[1] == posed.noise
 
@@ -170,7 +213,7 @@ def test_shares_prices_and_fees_account_for_all_wealth():
         shares, cash = shares + bought, cash - (bought * prices).sum(1) - fee - period.trade.spending[0, :, 0].numpy()
         assert min(cash.min(), shares.min()) > -1e-12
         prices = prices * gross_returns(posed, period.now, period.shocks)[1][0].numpy()
-        cash = cash * math.exp(0.03 / 4) + simulator.inflow[0, :, 0].numpy()
+        cash = cash * math.exp(0.03 / 4) + simulator.now.inflow[0, :, 0].numpy()
         np.testing.assert_allclose(simulator.now.wealth[0, :, 0], cash + (shares * prices).sum(1), rtol=1e-12)
     assert paid > 0
 

@@ -8,9 +8,10 @@ from options import random_policy
 
 import dualfolio as df
 from dualfolio.continuous.variates import ControlVariates
-from dualfolio.dated import variates
 from dualfolio.dated.dual import admissible_dual
 from dualfolio.dated.law import ShockLaw
+from dualfolio.dated.sampling import variates
+from dualfolio.dated.sampling.sampler import cautious_coefficients
 from dualfolio.dated.state import DualState
 from dualfolio.dated.step import first_date
 from dualfolio.policies.myopic import Myopic
@@ -172,3 +173,11 @@ def test_a_wild_dual_still_brackets_a_savers_exact_value():
     posed = dated(STOCK, df.Crra(2), horizon=3, x0=0.3, income=df.Salary(transitory=0.3), spending=df.Spending(0.9))
     bounds = certified(posed, random_policy(posed, 3, 0.3), 3, sampling=Sampling(paths=8192))
     assert bounds.interval[0] < exact_dated_value(posed) < bounds.interval[1]
+
+
+def test_variates_that_differ_only_on_a_rare_path_dont_blow_it_up():
+    shock, rounding, noise = torch.randn(3, 500, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    design = torch.stack([shock, shock + 1e-3 * rounding], 1)
+    coefficients = cautious_coefficients(design, shock + 0.2 * noise)
+    assert float(coefficients.sum()) == pytest.approx(1, abs=0.03)
+    assert coefficients.abs().max() < 0.6

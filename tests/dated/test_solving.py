@@ -43,7 +43,7 @@ def test_learns_the_exact_value_and_reports_it(tmp_path, name, width_bp):
     assert_certified(solution, width_bp)
     assert sum(solution.gap_parts_bp.values()) == pytest.approx(solution.certificate["duality_gap_bp"])
     assert solution.unit == ("lifetime spending" if name == "saver" else "return a year")
-    assert len(solution.rules) == {"hedging": 2, "costs": 4, "saver": 3}[name]
+    assert len(solution.rules) == {"hedging": 2, "costs": 4, "saver": 4}[name]
     assert all(rule["interval_bp"][1] > 0 for rule in solution.rules)
     assert max(rule["interval_bp"][0] for rule in solution.rules) > 1
     page = (tmp_path / "report.html").read_text("utf-8")
@@ -209,7 +209,7 @@ def test_the_summary_says_what_to_trade_and_spend(command):
     assert all(
         word in output for word in ("sell ", "Spend", "steady", "bp of lifetime spending", "turn over", "not percent")
     )
-    assert "Spending 4%" in result_in("run")["rules"][-1]["rule"]
+    assert "Spending 4%" in result_in("run")["rules"][-2]["rule"]
     assert command("resume=run")[1] == output
 
 

@@ -16,9 +16,9 @@ def solve(**settings):
 
 
 def test_a_tolerance_shortens_a_run_as_well_as_lengthens_it():
-    loose, usual, tight = (solve(tolerance_bp=bp) for bp in (5, None, 0.07))
+    loose, usual, tight = (solve(tolerance_bp=bp) for bp in (5, None, 0.05))
     assert loose.training["iterations"] < usual.training["iterations"] < tight.training["iterations"]
-    for solution, width_bp in ((loose, 5), (usual, 0.28), (tight, 0.07)):
+    for solution, width_bp in ((loose, 5), (usual, 0.28), (tight, 0.05)):
         assert_certified(solution, width_bp)
 
 

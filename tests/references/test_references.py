@@ -2,11 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from helpers import binding_market, problem
+from helpers import binding_market, dated, problem
 from scipy.optimize import OptimizeResult
 
 import dualfolio as df
-from dualfolio.references import exact_value
+from dualfolio.references import exact_dated_value, exact_value
 from dualfolio.references.quadratic import best_weights
 
 
@@ -81,3 +81,14 @@ def test_a_var_has_the_exact_value_of_the_kim_omberg_market_that_it_is():
     twins = df.VAR(1, 0.03, -(0.18**2) / 2, 0.18, 0.25 * 0.3, 0.75, shocks, 0.3), df.KimOmberg()
     var, kim_omberg = (exact_value(problem(market, df.Crra(5), horizon=10)) for market in twins)
     assert var == pytest.approx(kim_omberg, rel=1e-9)
+
+
+def test_the_grid_with_a_factor_follows_the_bend_at_a_limit_near_one():
+    factor = df.KimOmberg(xi=1e-6)
+    rate, excess, volatility = factor.coefficients(factor.initial_state * 0, factor.initial_state)
+    twin = df.BlackScholes(float(rate), float(rate + excess), float(volatility.variances))
+    posed = [
+        dated(market, df.Crra(0.5), df.Box(0.2, 0.965), 1.5, per_year=12, cost=0.02, holdings=0.9)
+        for market in (factor, twin)
+    ]
+    assert abs(posed[0].basis_points(*map(exact_dated_value, posed))) < 0.1  # An even grid is off by 1.3 bp.

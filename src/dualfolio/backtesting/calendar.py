@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dualfolio.dated.features.flows import Flows
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.errors import InputError
+from dualfolio.errors import InputError, Unaffordable
 from dualfolio.fitting.panel import Panel
 from dualfolio.fitting.prices import Source
 from dualfolio.fitting.record import fit_of
@@ -44,10 +45,8 @@ class Calendar:
     ) -> None:
         if not isinstance(problem, DatedProblem):
             raise InputError("backtest=walk_forward needs trading=dated")
-        if problem.parts:
-            raise InputError(
-                f"A back-test takes no {' and no '.join(problem.parts)}, since the data has no history of that"
-            )
+        if unknown := [key for key, part in problem.parts.items() if not isinstance(part, Flows)]:
+            raise InputError(f"A back-test takes no {' and no '.join(unknown)}, since the data has no history of that")
         if not (source := source or source_of(problem)):
             raise InputError("backtest=walk_forward needs a market fitted to data: market=prices or market=predictive")
         self.problem, self.source, self.panel = problem, source, source.panel
@@ -60,6 +59,12 @@ class Calendar:
         self.rows = self.trading_rows(int(dates.searchsorted(pd.Timestamp(self.start))))
         """Of the panel: one for each trading date, and then the last, which only ends the test."""
         self.dates_per_fit = max(1, round(self.refit_years / problem.dt))
+        self.flows = Flows.of(problem.parts.get("flows"))
+        if self.flows and self.dates_per_fit > problem.steps:
+            raise InputError("With flows, backtest.refit_years can be at most the horizon")
+        times = problem.dt * np.arange(self.trading_dates)
+        self.inflows = self.flows.money(times, problem.dt).sum(0) if self.flows else 0 * times
+        """On each trading date. The flows' times count from the first."""
         self.refuse_missing_data()
 
     @property
@@ -101,7 +106,7 @@ class Calendar:
                 f"A back-test needs every period's returns, and has none for {day(dates[first + holes[0]])}"
             )
         for index in range(0, self.trading_dates, self.dates_per_fit):
-            self.problem_at(index, self.problem.x0, 0)
+            self.problem_at(index, self.problem.first_wealth, 0, with_flows=False)
 
     def known_at(self, row: int) -> Panel:
         """The window that ends with a row. The return up to its first row began before it, and is left out."""
@@ -113,15 +118,20 @@ class Calendar:
             known.logs = np.vstack([np.full_like(known.logs[:1], np.nan), known.logs[1:]])
         return known
 
-    def problem_at(self, index: int, wealth: float, holdings: Any) -> DatedProblem:
-        """The problem as it is seen on a trading date. Its market is fitted to no later row."""
+    def problem_at(self, index: int, wealth: float, holdings: Any, with_flows: bool = True) -> DatedProblem:
+        """The problem as it is seen on a trading date, before its flows. Its market is fitted to no later row."""
         problem, known = self.problem, self.known_at(self.rows[index])
+        flows = self.flows.seen_after(index * problem.dt, problem.dt) if self.flows and with_flows else None
         try:
             if len(known.dates) < FEWEST_FITTED_ROWS:
                 raise InputError("too few rows come before it.")
             market = refit(dataclasses.replace(self.source, panel=known))
             trading = Dated(1 / problem.dt, problem.cost.tolist(), holdings)
-            return DatedProblem(market, problem.utility, problem.constraint, problem.horizon, wealth, trading)
+            return DatedProblem(
+                market, problem.utility, problem.constraint, problem.horizon, wealth, trading, flows=flows
+            )
+        except Unaffordable:
+            raise
         except InputError as error:
             raise InputError(
                 f"The back-test can't fit the data up to {day(known.dates[-1])}: {error} Set a later "

@@ -17,6 +17,8 @@ from dualfolio.reading.series.align import day
 from dualfolio.support.parts import as_tensor
 
 STRATEGIES = ("policy", "myopic", "equal")
+NOTHING = 1e-15
+"""Of the first wealth. It stands for an empty account, whose weights still have returns."""
 
 
 class History(NamedTuple):
@@ -27,17 +29,21 @@ class History(NamedTuple):
     years: np.ndarray
     """Since the first trade: (rows,)."""
     wealth: np.ndarray
-    """On each row, before any trade: (rows, strategies)."""
+    """On each row, before any flow or trade: (rows, strategies)."""
+    growth: np.ndarray
+    """What the first wealth would be at the same returns, with no flows: (rows, strategies)."""
     trading_rows: list[int]
     costs: np.ndarray
     traded: np.ndarray
-    """The costs paid and the money moved: (trading rows, strategies)."""
+    """The costs paid and the money moved, as shares of wealth: (trading rows, strategies)."""
+    ran_out: list[str | None] | None
+    """With flows, the first date on which each strategy could not pay one."""
 
 
-def weights_of(policy: DatedSmpPolicy, now: DateState) -> Tensor:
+def weights_of(policy: DatedSmpPolicy, now: DateState, holds_cash: bool) -> Tensor:
     """Each strategy's, given that `now` has a path for each: (1, strategies, assets)."""
     constraint = policy.problem.constraint
-    own = policy(now).weights[:, :1]
+    own = policy(now).weights[:, :1] * (not holds_cash)
     myopic = policy.myopic_weights(now).expand(now.holdings.shape)[:, 1:2]
     equal = constraint.project(torch.full_like(own, 1 / policy.problem.market.assets))
     return constraint.project(torch.cat([own, myopic, equal], 1))
@@ -50,29 +56,35 @@ class Ledger:
     wealth: Tensor
     """(1, strategies, 1)."""
     rows: list[list]
-    """For each trade: the date, the strategy, its wealth before, the cost, the money moved, and then the weights."""
+    """For each trade: the date, the strategy, its wealth after any flow, the cost, the money moved, and the weights."""
 
     @classmethod
     def opened(cls, problem: DatedProblem) -> "Ledger":
         wealth = torch.full((1, len(STRATEGIES), 1), problem.x0, dtype=torch.float64)
-        return cls(wealth * problem.holdings, wealth, [])
+        return cls(problem.first_wealth * problem.holdings + 0 * wealth, wealth, [])
 
     @property
     def trading_dates(self) -> int:
         return len(self.rows) // len(STRATEGIES)
 
     @torch.no_grad()
-    def trade(self, calendar: Calendar, policy: DatedSmpPolicy, date: int) -> None:
-        """Take the calendar's next trading date, which is the policy's `date`, and hold until the one after."""
+    def trade(self, calendar: Calendar, policy: DatedSmpPolicy, date: int, holds_cash: bool = False) -> None:
+        """Take the calendar's next trading date, which is the policy's `date`, and hold until the one after.
+
+        Every strategy keeps the policy's reserve. One that can't pay an outflow is left with nothing.
+        """
         problem, panel, index = policy.problem, calendar.panel, self.trading_dates
         row, held = calendar.rows[index], calendar.held_over(index)
         known = np.zeros((1, 0)) if panel.predictors is None else panel.predictors[: row + 1]
         state = as_tensor(known[~np.isnan(known).any(1)][-1]).expand(1, len(STRATEGIES), -1)
-        now = problem.state_at(torch.tensor([[[date]]]), self.wealth, state, self.stocks / self.wealth)
-        trade = execute(problem, now, torch.zeros_like(self.wealth), weights_of(policy, now))
+        wealth = self.wealth + calendar.inflows[index]
+        can_pay = wealth > self.stocks @ problem.cost[:, None]
+        wealth = torch.where(can_pay, wealth, NOTHING * calendar.problem.first_wealth)
+        now = problem.state_at(torch.tensor([[[date]]]), wealth, state, can_pay * self.stocks / wealth)
+        trade = execute(problem, now, torch.zeros_like(wealth), weights_of(policy, now, holds_cash))
 
         moved = trade.amounts.abs()
-        cells = torch.cat([self.wealth, moved @ problem.cost[:, None], moved.sum(-1, keepdim=True), trade.weights], -1)
+        cells = torch.cat([wealth, moved @ problem.cost[:, None], moved.sum(-1, keepdim=True), trade.weights], -1)
         self.rows += [
             [day(panel.dates[row]), name, *own] for name, own in zip(STRATEGIES, cells[0].tolist(), strict=True)
         ]
@@ -88,11 +100,17 @@ class Ledger:
         panel, first = calendar.panel, calendar.rows[0]
         trades = np.array([row[2:] for row in self.rows]).reshape(self.trading_dates, len(STRATEGIES), -1)
         before, costs, traded, weights = trades[..., 0], trades[..., 1], trades[..., 2], trades[..., 3:]
-        wealth = [before[:1]]
+        wealth, growth = [np.full_like(before[:1], calendar.problem.x0)], [before[:1]]
         for index in range(self.trading_dates):
             held = calendar.held_over(index)
             stocks, cash = np.exp(panel.logs[held].cumsum(0)), np.exp(calendar.cash[held].cumsum())[:, None]
             wealth.append((before[index] - costs[index]) * (cash + (stocks - cash) @ weights[index].T))
+            growth.append(wealth[-1] * (growth[-1][-1] / before[index]))
         years = np.append(0, panel.lengths[first + 1 :].cumsum()) / panel.periods
         trading_rows = [row - first for row in calendar.rows[:-1]]
-        return History(list(map(day, panel.dates[first:])), years, np.vstack(wealth), trading_rows, costs, traded)
+        dates, is_empty = list(map(day, panel.dates[first:])), before <= NOTHING * calendar.problem.first_wealth
+        ran_out = [dates[trading_rows[own.argmax()]] if own.any() else None for own in is_empty.T]
+        shares = costs / before, traded / before
+        return History(
+            dates, years, np.vstack(wealth), np.vstack(growth), trading_rows, *shares, calendar.flows and ran_out
+        )

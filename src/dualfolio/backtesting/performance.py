@@ -21,19 +21,22 @@ def standard_error(series: np.ndarray, lags: int) -> float:
 
 
 def sure_returns(problem: DatedProblem, returns: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """The certainty equivalent of one `period`'s gross return on x0, as a rate a year, and each return's part in it."""
+    """The certainty equivalent of one `period`'s gross return on X₀, as a rate a year, and each return's part in it."""
     utility = problem.utility
-    utilities = utility.value(torch.tensor(problem.x0 * returns)).numpy()
+    utilities = utility.value(torch.tensor(problem.first_wealth * returns)).numpy()
     sure = np.array([utility.certainty_equivalent(float(mean)) for mean in utilities.mean(0)])
     slopes = np.array([level * utility.at(level)[1] for level in sure])
-    return np.log(sure / problem.x0) / period, utilities / (slopes * period)
+    return np.log(sure / problem.first_wealth) / period, utilities / (slopes * period)
 
 
 def performance(problem: DatedProblem, history: History, promised: list[list[float]]) -> dict[str, Any]:
-    """`promised` has a sure return and a gap for each fit. Periods may differ in length, as the last one often does."""
+    """`promised` has a sure return and a gap for each fit. Periods may differ in length, as the last one often does.
+
+    Returns are weighted by time, so that flows don't count in them.
+    """
     marks = [*history.trading_rows, len(history.dates) - 1]
-    wealth, lengths, years = history.wealth[marks], np.diff(history.years[marks])[:, None], history.years[-1]
-    returns, mean_length = wealth[1:] / wealth[:-1], float(lengths.mean())
+    grown, lengths, years = history.growth[marks], np.diff(history.years[marks])[:, None], history.years[-1]
+    returns, mean_length = grown[1:] / grown[:-1], float(lengths.mean())
     logs, lags = np.log(returns), min(round(len(returns) ** (1 / 3)), len(returns) - 1)
     growth = logs.sum(0) / years
     surprises = logs - growth * lengths
@@ -41,9 +44,9 @@ def performance(problem: DatedProblem, history: History, promised: list[list[flo
     figures = {
         "growth": growth,
         "volatility": np.sqrt((surprises**2).sum(0) / ((len(returns) - 1) * mean_length)),
-        "drawdown": 1 - (history.wealth / np.maximum.accumulate(history.wealth)).min(0),
-        "turnover": (history.traded / wealth[:-1])[1:].sum(0) / lengths[:-1].sum(),
-        "cost_bp": 1e4 * (history.costs / wealth[:-1]).sum(0) / years,
+        "drawdown": 1 - (history.growth / np.maximum.accumulate(history.growth)).min(0),
+        "turnover": history.traded[1:].sum(0) / lengths[:-1].sum(),
+        "cost_bp": 1e4 * history.costs.sum(0) / years,
         "sure_return": sure,
     }
     strategies = {
@@ -51,8 +54,9 @@ def performance(problem: DatedProblem, history: History, promised: list[list[flo
             **{key: float(figure[i]) for key, figure in figures.items()},
             "growth_error": standard_error((surprises[:, 0] - surprises[:, i]) / mean_length, lags),
             "sure_return_error": standard_error(influence[:, 0] - influence[:, i], lags),
-            "wealth": wealth[:, i].tolist(),
+            "wealth": history.wealth[marks, i].tolist(),
             "row_wealth": history.wealth[:, i].tolist(),
+            **({"row_growth": history.growth[:, i].tolist(), "ran_out": history.ran_out[i]} if history.ran_out else {}),
         }
         for i, name in enumerate(STRATEGIES)
     }

@@ -55,6 +55,7 @@ def run_backtest(
             save()
             found = performance(problem, walk.ledger.history(calendar), walk.promised)
             solution.result["backtest"] = {**calendar.choices, **found}
+            solution.result["backtest"] |= {"unaffordable": walk.unaffordable} if walk.unaffordable else {}
         header, rows = beside(["date", "strategy", "wealth", "cost"], problem.market.names), walk.ledger.table()
         if folder:
             storage.write_atomically(folder / storage.BACKTEST, csv_text([header, *rows]).encode())

@@ -37,7 +37,8 @@ def read_walk(calendar: Calendar, resume: Path | None) -> Walk:
             raise InputError(f"This is not the stored run's back-test: {changed}. Its keys were {before['choices']}.")
         if (resume / storage.BACKTEST_STATE).exists():
             saved = storage.read(resume / storage.BACKTEST_STATE, "stocks", "wealth", "rows", "networks", "promised")
-            return Walk(Ledger(saved["stocks"], saved["wealth"], saved["rows"]), saved["networks"], saved["promised"])
+            ledger = Ledger(saved["stocks"], saved["wealth"], saved["rows"])
+            return Walk(ledger, saved["networks"], saved["promised"], saved.get("unaffordable", []))
     return Walk(Ledger.opened(calendar.problem))
 
 
@@ -48,5 +49,10 @@ def write_plan(calendar: Calendar, folder: Path | None) -> None:
 
 def write_walk(walk: Walk, folder: Path | None) -> None:
     if folder:
-        content = {**vars(walk.ledger), "networks": walk.networks, "promised": walk.promised}
+        content = {
+            **vars(walk.ledger),
+            "networks": walk.networks,
+            "promised": walk.promised,
+            "unaffordable": walk.unaffordable,
+        }
         storage.write_checkpoint(folder / storage.BACKTEST_STATE, content)

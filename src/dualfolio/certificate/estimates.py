@@ -152,7 +152,8 @@ class BoundEstimates:
 
     def in_bp(self, amount: float) -> float:
         """A small amount of expected utility, in bp, by the slope E[X U′(X)]."""
-        return 1e4 * amount / (self.tails["lower"].running.mean * self.problem.bp_years)
+        share = self.problem.share_above_floor(self.mean("lower"))
+        return 1e4 * amount * share / (self.tails["lower"].running.mean * self.problem.bp_years)
 
     def check_finite(self) -> None:
         figures = [running.mean + running.stderr for running in (*self.means.values(), *self.unit_means.values())]

@@ -59,7 +59,7 @@ def job_folder(overrides: str) -> str:
 def as_written(word: str) -> str:
     """An override of a date or a path, quoted where Hydra would read 2020.10 as 2020.1, or leave ~ unexpanded."""
     key, _, value = word.partition("=")
-    if not key.endswith(("start", "end", "sheet", "path", ".dir", "resume")):
+    if not key.endswith(("start", "end", "sheet", "path", ".dir", "resume", "flows")):
         return word
     if re.fullmatch(r"\d{4}\.\d+(,\d{4}\.\d+)*", value):
         return f"{key}={','.join(map(repr, value.split(',')))}"

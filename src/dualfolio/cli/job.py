@@ -61,7 +61,8 @@ def add_export_and_audit(request: Request, solution: "Solution", folder: Path) -
     if request.export:
         solution.export(folder / storage.EXPORT)
     if request.audit is not None:
-        solution.result["audit"] = {"weights": request.audit.tolist(), **audit(solution, request.audit).as_json()}
+        found = audit(solution, request.audit, request.audit_spending)
+        solution.result["audit"] = {"weights": request.audit.tolist(), **found.as_json()}
         storage.write_json(folder / storage.RESULT, solution.result)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from hydra.utils import get_object
 
-from dualfolio.cli.keys import option_advice
+from dualfolio.cli.keys import GROUPS, option_advice
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.errors import InputError, suggest
 from dualfolio.fitting.record import fit_of
@@ -23,7 +23,7 @@ from dualfolio.validation import checks
 
 PROBLEM_KEYS = (*record.HOMES, *record.OPTIONAL, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
-OUTPUT_KEYS = ("resume", "warm_start", "progress", "report", "export", "audit", "table", "backtest")
+OUTPUT_KEYS = ("resume", "warm_start", "progress", "report", "export", "audit", "audit_spending", "table", "backtest")
 KEYS = (*PROBLEM_KEYS, *SETTING_KEYS, *OUTPUT_KEYS)
 BACKTEST_KEYS = ("start", "refit_years", "window_years")
 
@@ -59,6 +59,7 @@ class Request:
     report: bool
     export: bool
     audit: np.ndarray | None
+    audit_spending: str | None
     backtest: dict[str, Any] | None
     """Its keys, if one was asked for."""
     table: dict[str, Any] | None
@@ -94,7 +95,7 @@ def method_name(method: Any) -> Any:
 
 
 def read_parts(values: dict[str, Any], given: set[str]) -> dict[str, Any]:
-    for key in given & set(record.OPTIONAL):
+    for key in given & set(record.OPTIONAL) & set(GROUPS):
         if isinstance(values[key], dict) and "_target_" not in values[key]:
             raise InputError(f"{key}.{next(iter(values[key]), '')} was given without its option. {option_advice(key)}")
     return {key: instantiate(key, values[key]) for key in PROBLEM_KEYS if key in given}
@@ -109,6 +110,14 @@ def read_audit(weights: Any, problem: Problem) -> np.ndarray | None:
         return None
     shares = checks.weights("audit", weights, problem.market.names)
     return long_only("audit", shares, problem.market.names) if isinstance(problem, DatedProblem) else shares
+
+
+def read_audit_spending(choice: Any, weights: Any, problem: Problem) -> str | None:
+    if checks.choice("audit_spending", choice, ("policy", "optimal")) == "policy":
+        return None
+    if weights is None or "spending" not in problem.posed_parts:
+        raise InputError("audit_spending=optimal needs weights in audit, and spending=optimal")
+    return choice
 
 
 def read_backtest(keys: Any) -> dict[str, Any] | None:
@@ -143,6 +152,7 @@ def read_request(values: dict[str, Any], overrides: list[str]) -> Request:
         report=checks.flag("report", values["report"]),
         export=checks.flag("export", values["export"]),
         audit=read_audit(values["audit"], problem),
+        audit_spending=read_audit_spending(values["audit_spending"], values["audit"], problem),
         backtest=read_backtest(values["backtest"]),
         table=read_table(values["table"]),
     )

@@ -58,6 +58,10 @@ class Constraint(Part):
         uniform = metric.ndim == 0 or metric.shape[-1] == 1
         return self.project(point) if uniform else self.project_in_metric(point, metric)
 
+    def nearest_and_cash_price(self, point: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+        """The second, (..., 1), is a cash reserve's multiplier. Only a set that was cut down to keep one has it."""
+        return self.nearest(point, metric), point.new_zeros(1)
+
     def for_assets(self, names: list[str]) -> Self:
         """This constraint, checked and shaped for a market's assets."""
         return self

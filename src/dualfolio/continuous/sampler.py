@@ -1,7 +1,6 @@
 """Unbiased samples of both bounds, on nested grids that share their paths."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 

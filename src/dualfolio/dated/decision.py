@@ -3,16 +3,22 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dualfolio.constraints import Constraint
 from dualfolio.dated.law import ShockLaw
 from dualfolio.dated.state import ByName
+from dualfolio.support.matrices import tail_sums
 from dualfolio.support.parts import dot
 
 NO_SAVINGS = 1e-9
 """Of wealth. Spending everything leaves no more than this, by rounding."""
+LEAST_SAVINGS_SHARE = 0.01
+"""Of all wealth. Smaller savings are invested as these would be. A stored run depends on it."""
+LEAST_RULE_AVERSION = 0.5
+"""A bolder rule would put off nearly all spending."""
 MOST_LOG_MULTIPLIER = 5.0
 """Keeps a wild network's dual finite. The certificate makes any dual admissible."""
 
@@ -36,10 +42,57 @@ class Tuning(NamedTuple):
     """Whether savings may be a small share of all wealth, and so be invested with little risk aversion."""
     solves_trade: bool = False
     """Whether it finds the weights itself, in place of the myopic solver."""
+    fewest_sweeps: int = 0
+    """Of the myopic solver, if that takes any."""
+    sees_scale: bool = False
+    """Whether it has sums of money that don't grow with wealth, so that the network must see how large that is."""
 
     @classmethod
     def of_all(cls, wishes: Iterable["Tuning"]) -> "Tuning":
         return cls._make(map(max, zip(cls(), *wishes, strict=True)))
+
+
+class Foresight(NamedTuple):
+    """How the simple rule values later money."""
+
+    growth: float
+    """The sure rate that the myopic policy earns."""
+    log_discounts: np.ndarray
+    """For each date."""
+    ends: list[int]
+    """The dates that cash may have to last until, since more money comes after them. Then the plan's last date."""
+
+    def present_values(self, amounts: np.ndarray, log_discounts: np.ndarray | float = 0.0) -> np.ndarray:
+        """On each date, of the later `amounts` up to each of the ends, with further `log_discounts`: (dates, ends)."""
+        until = [amounts * (np.arange(len(amounts)) <= end) for end in self.ends]
+        return np.column_stack([tail_sums(own, self.log_discounts + log_discounts) - own for own in until])
+
+
+class Money(NamedTuple):
+    """What is free to spend or to risk. The advisers add it up."""
+
+    cash: Tensor
+    """X, less the reserve and the floor."""
+    future: Tensor
+    """H: the present value of what later dates add to that, up to each of the foresight's ends: (..., ends)."""
+    next: Tensor
+    """What the next date is expected to add."""
+
+
+class Means(NamedTuple):
+    """The `Money` up to the end that is hardest to reach."""
+
+    cash: Tensor
+    future: Tensor
+    next: Tensor
+    years: Tensor
+    """Of today's spending, that a simple plan up to that end costs."""
+    focus: Tensor
+    """The weight of each end, where several are about as hard: (..., ends)."""
+
+    @property
+    def total(self) -> Tensor:
+        return self.cash + self.future
 
 
 class SimpleRule(NamedTuple):
@@ -57,8 +110,6 @@ class Inputs(NamedTuple):
     observed: Tensor
     """What the network sees: (..., size)."""
     state: Tensor
-    future_money: Tensor
-    """H."""
     rule: Tensor
     """The simple rule's spending a year, or its final wealth."""
 
@@ -83,9 +134,10 @@ class Forecast(NamedTuple):
 class Savings(NamedTuple):
     saved: Tensor
     """X − c."""
-    future_money: Tensor
+    free: Tensor
+    """X − c − ρ."""
     total: Tensor
-    """X − c + H."""
+    """X − c − ρ + H."""
     utility_aversion: Tensor
     """γ."""
     rule_aversion: Tensor
@@ -95,6 +147,7 @@ class Savings(NamedTuple):
 class Plan(NamedTuple):
     """All that is decided before the weights."""
 
+    means: Means
     inputs: Inputs
     forecast: Forecast
     spending: Tensor
@@ -107,6 +160,8 @@ class Plan(NamedTuple):
     """Q, with the whole hedge in its mean."""
     excess: Tensor
     """The stocks' excess drifts under `hedged`: (..., assets)."""
+    limits: Constraint
+    """The weights of K that leave the reserve in cash."""
 
 
 class Multipliers(NamedTuple):
@@ -118,6 +173,17 @@ class Multipliers(NamedTuple):
     """n = c (Proj(z) − z), which is added to each stock's log expected return: (..., assets)."""
     scale: Tensor
     """c."""
+    log_cash_price: Tensor
+    """log (1 + λ): the part of −n that is the reserve's price."""
+
+    @property
+    def cash_price(self) -> Tensor:
+        return torch.expm1(self.log_cash_price.clamp(max=MOST_LOG_MULTIPLIER))
+
+    @property
+    def discount(self) -> Tensor:
+        """The least δ."""
+        return self.cash_price - dot(self.face, self.compounded + self.cash_price)
 
     @property
     def compounded(self) -> Tensor:
@@ -139,9 +205,9 @@ class Optimum(NamedTuple):
     projection_scale: Tensor
     """z and c."""
 
-    def multipliers(self, constraint: Constraint) -> Multipliers:
-        face = constraint.nearest(self.unprojected, self.projection_scale)
-        return Multipliers(face, self.projection_scale * (face - self.unprojected), self.projection_scale)
+    def multipliers(self, limits: Constraint) -> Multipliers:
+        face, price = limits.nearest_and_cash_price(self.unprojected, self.projection_scale)
+        return Multipliers(face, self.projection_scale * (face - self.unprojected), self.projection_scale, price)
 
 
 class Choice(NamedTuple):
@@ -157,7 +223,12 @@ class Decision(NamedTuple):
     plan: Plan
     law: ShockLaw
     """Q, with the portfolio's own risk in its mean too."""
-    choice: Choice
+    choice: Choice | None
+    """None if the weights were given."""
+
+    def multipliers(self) -> Multipliers:
+        assert self.choice
+        return self.choice.optimum.multipliers(self.plan.limits)
 
 
 class DualDraft(NamedTuple):

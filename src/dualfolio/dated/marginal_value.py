@@ -12,23 +12,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dualfolio.dated.decision import Forecast, Inputs, SimpleRule, Tuning
+from dualfolio.dated.decision import LEAST_RULE_AVERSION, Forecast, Foresight, Inputs, Means, Money, SimpleRule, Tuning
 from dualfolio.dated.features.base import Adviser
 from dualfolio.dated.law import ShockLaw
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import DateState
+from dualfolio.dated.step import first_date
 from dualfolio.policies.networks import Network
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
 from dualfolio.support.matrices import tail_sums
-from dualfolio.support.parts import as_tensor, constant, join, summed
+from dualfolio.support.parts import as_tensor, constant, dot, join
 
 WEALTH_TUNING = Tuning(least_curvature=0.5, aversion_scale=0.2)
 """For a utility whose risk aversion changes with wealth."""
 FEW_INPUTS, NARROW_WIDTH, WIDTH = 3, 32, 64
 """Of the hidden layers. Up to so few inputs, the narrow network is as good and faster."""
-LEAST_RULE_AVERSION = 0.5
-"""A bolder rule would put off nearly all spending."""
+FOCUS = 6
+"""An end's weight goes as the spending that reaches it, to the power of minus this."""
+SCALE_UNIT, LEAST_FREE_SHARE = 0.5, 1e-12
+"""The first is of the input for the log of wealth. Less of wealth than the second, above the reserve, is rounding."""
 LEAST_GROWTH_ERROR, ERROR_YEARS = 0.001, 10
 """The rule's growth rate is taken to be wrong by its own spread and this, for at most so many years."""
 AMPLE_KEPT_SHARE = 0.6
@@ -47,17 +50,34 @@ SPREAD_UNIT, MOST_SPREAD = 0.1, 0.6
 SKEW_UNIT, MOST_SKEW = 0.2, 0.6
 
 
+def foresight_of(problem: DatedProblem, growth: float) -> Foresight:
+    """Beside a reserve, later money is discounted as that is. Otherwise a need could seem to be covered."""
+    log_discounts = problem.reserve.log_discounts if problem.reserve else -growth * problem.dates_in_years
+    return Foresight(growth, log_discounts, sorted({*problem.lean_dates, problem.steps}))
+
+
 class MarginalValue(nn.Module):
     def __init__(
-        self, problem: DatedProblem, recipe: Recipe, scaler: StateScaler, advisers: Sequence[Adviser], tuning: Tuning
+        self,
+        problem: DatedProblem,
+        recipe: Recipe,
+        scaler: StateScaler,
+        advisers: Sequence[Adviser],
+        tuning: Tuning,
+        ends: list[int],
     ) -> None:
         super().__init__()
         self.problem, self.scaler, self.advisers = problem, scaler, tuple(advisers)
         tuning = Tuning.of_all([tuning, WEALTH_TUNING]) if scaler.uses_wealth else tuning
-        self.set_rule()
+        self.set_rule(ends)
         self.set_units(tuning)
         self.calendar = nn.Buffer(as_tensor(np.column_stack(self.calendar_inputs())))
         self.size = scaler.size + self.calendar.shape[1] + sum(adviser.input_count for adviser in advisers)
+        self.has_lean_dates, self.sees_scale = len(ends) > 1, tuning.sees_scale
+        self.size += self.has_lean_dates + self.sees_scale
+        if self.sees_scale:
+            start = first_date(problem, 1)
+            self.first_scale = nn.Buffer(self.means(start).total.flatten() * self.rule_share[0])
         self.basis = nn.Buffer(self.directions())
 
         rank, own_shocks = self.basis.shape[1], problem.noise - problem.market.noise
@@ -70,7 +90,7 @@ class MarginalValue(nn.Module):
         recipe = dataclasses.replace(recipe, width=width)
         self.network = Network(self.size, sum(self.output_sizes), recipe, scaler.time_features, problem.steps)
 
-    def set_rule(self) -> None:
+    def set_rule(self, ends: list[int]) -> None:
         """The best plan if all wealth, future money included, grew at the myopic policy's sure rate g."""
         problem, growth = self.problem, float(self.scaler.growth)
         times = problem.dates_in_years
@@ -80,6 +100,13 @@ class MarginalValue(nn.Module):
         )
         self.annuity = nn.Buffer(as_tensor(tail_sums(np.full_like(times, problem.dt), log_spending)))
         """The years of today's spending that such a plan costs."""
+        dates = np.arange(len(times))[:, None]
+        until = problem.dt * (dates <= ends)
+        self.years_to_ends = constant(
+            np.column_stack([tail_sums(own, log_spending) for own in until.T]).clip(min=problem.dt)
+        )
+        """As `annuity`, up to each of the `ends`: (dates, ends)."""
+        self.log_is_ahead = constant(np.where((dates < ends) | np.equal(ends, problem.steps), 0, -np.inf))
         log_growth = growth * (problem.horizon - times)
         rule = SimpleRule(as_tensor(np.exp(log_growth)), as_tensor(log_growth), as_tensor(np.ones_like(times)))
         for adviser in self.advisers:
@@ -132,13 +159,32 @@ class MarginalValue(nn.Module):
         """Orthonormal columns that complete the basis."""
         return torch.linalg.qr(self.basis, mode="complete").Q[:, self.basis.shape[1] :]
 
-    def observe(self, now: DateState) -> Inputs:
-        future = summed((adviser.future_money(now) for adviser in self.advisers), like=now.wealth)
-        total = now.wealth + future
-        observed = [self.scaler(total, now.state), self.calendar[now.date[..., 0]]]
+    def means(self, now: DateState) -> Means:
+        nothing = torch.zeros_like(now.wealth)
+        money = Money(now.wealth, nothing, nothing)
         for adviser in self.advisers:
-            observed += adviser.inputs(now, total, self.annuity)
-        return Inputs(now.t, now.date, join(*observed), now.state, future, total * self.rule_share[now.date])
+            money = adviser.money(money, now)
+        cash = money.cash.maximum(LEAST_FREE_SHARE * now.wealth)
+        future, following = money.future.clamp(min=0), money.next.clamp(min=0)
+        if not self.has_lean_dates:
+            return Means(cash, future, following, self.annuity[now.date], nothing + 1)
+        years = self.years_to_ends[now.date[..., 0]]
+        focus = (self.log_is_ahead[now.date[..., 0]] - FOCUS * ((cash + future) / years).log()).softmax(-1)
+        return Means(cash, dot(future, focus), following, dot(years, focus), focus)
+
+    def observe(self, now: DateState, means: Means) -> Inputs:
+        total = means.total
+        observed = [self.scaler(total, now.state), self.calendar[now.date[..., 0]]]
+        rule = total * self.rule_share[now.date]
+        if self.has_lean_dates:
+            shortening = self.annuity[now.date] / means.years
+            rule, observed = rule * shortening, [*observed, shortening.log()]
+        if self.sees_scale:
+            observed.append((rule / self.first_scale).log() / SCALE_UNIT)
+        for adviser in self.advisers:
+            observed += adviser.inputs(now, means)
+            rule = adviser.rule_at(rule, now, means)
+        return Inputs(now.t, now.date, join(*observed), now.state, rule)
 
     def forward(self, inputs: Inputs) -> Forecast:
         outputs = self.network(inputs.t, inputs.observed).split_with_sizes(self.output_sizes, -1)

@@ -3,18 +3,27 @@
 import torch
 from torch import Tensor
 
-from dualfolio.dated.decision import Choice, Decision, DualDraft, Forecast, Inputs, Optimum, Plan, Savings, Tuning
+from dualfolio.dated.decision import (
+    LEAST_SAVINGS_SHARE,
+    Choice,
+    Decision,
+    DualDraft,
+    Forecast,
+    Means,
+    Optimum,
+    Plan,
+    Savings,
+    Tuning,
+)
 from dualfolio.dated.law import ShockLaw, stocks_in
-from dualfolio.dated.marginal_value import MOST_DIRECTIONS, MarginalValue
+from dualfolio.dated.marginal_value import LEAST_FREE_SHARE, MOST_DIRECTIONS, MarginalValue, foresight_of
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import ByName, DatedPolicy, DateState, DualState, Orders, RawDual, SamplingHints
 from dualfolio.policies.base import StepState
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
-from dualfolio.support.parts import dot, summed
+from dualfolio.support.parts import dot
 
-LEAST_SAVINGS_SHARE = 0.01
-"""Of all wealth. Smaller savings are invested as these would be. A stored run depends on it."""
 SAVINGS_SHARES = (LEAST_SAVINGS_SHARE, 0.05, 0.2, 0.5, 1.0)
 BOLD_TOLERANCE, MOST_BOLD_SWEEPS = 1e-7, 60
 """The myopic solver's gap a year at those shares, and the most that it may spend on closing it."""
@@ -30,11 +39,12 @@ class DatedSmpPolicy(DatedPolicy):
         super().__init__()
         self.problem = problem
         self.scaler = StateScaler(problem, problem.steps, solves_once=False)
-        self.advisers = [feature.adviser(problem, float(self.scaler.growth)) for feature in problem.features]
+        foresight = foresight_of(problem, float(self.scaler.growth))
+        self.advisers = [feature.adviser(problem, foresight) for feature in problem.features]
         self.tuning = Tuning.of_all(adviser.tuning for adviser in self.advisers)
         if self.tuning.invests_boldly and not self.tuning.solves_trade:
             self.calibrate_for_small_savings()
-        self.value = MarginalValue(problem, recipe, self.scaler, self.advisers, self.tuning)
+        self.value = MarginalValue(problem, recipe, self.scaler, self.advisers, self.tuning, foresight.ends)
         for feature, adviser in zip(problem.features, self.advisers, strict=True):
             adviser.build_networks(recipe, self.scaler, self.value.size, self.tuning)
             self.add_module(feature.name, adviser)
@@ -45,7 +55,9 @@ class DatedSmpPolicy(DatedPolicy):
         shares = sample.t.new_tensor(SAVINGS_SHARES).view(-1, 1, 1)
         market = self.problem.market.coefficients(sample.t[-1:], sample.state[-1:])
         aversions = shares * self.problem.utility.risk_aversion(sample.wealth)
-        self.scaler.myopic.calibrate(market, aversions, BOLD_TOLERANCE, MOST_BOLD_SWEEPS)
+        myopic = self.scaler.myopic
+        myopic.calibrate(market, aversions, BOLD_TOLERANCE, MOST_BOLD_SWEEPS)
+        myopic.sweeps = 0 if myopic.is_direct(market) else max(myopic.sweeps, self.tuning.fewest_sweeps)
 
     @property
     def sweep_work(self) -> float:
@@ -61,16 +73,22 @@ class DatedSmpPolicy(DatedPolicy):
         return Orders(plan.spending, choice.weights, hints, Decision(plan, hints.law, choice))
 
     def plan(self, now: DateState, spending: Tensor | None) -> Plan:
-        inputs = self.value.observe(now)
+        means = self.value.means(now)
+        inputs = self.value.observe(now, means)
         forecast = self.value(inputs)
         if spending is None:
-            spending = summed((adviser.spending(now, forecast) for adviser in self.advisers), like=now.wealth)
-        savings = self.savings(now.wealth - spending, inputs, forecast)
+            spending = torch.zeros_like(now.wealth)
+            for adviser in self.advisers:
+                spending = adviser.spending(spending, now, means, forecast)
+        savings = self.savings(now, spending, means, forecast)
         aversion = savings.rule_aversion * forecast.aversion_ratio
-        rules = {key: rule for adviser in self.advisers for key, rule in adviser.hedge_rules(now, savings).items()}
+        rules = {
+            key: rule for adviser in self.advisers for key, rule in adviser.hedge_rules(now, means, savings).items()
+        }
         hedged = forecast.law._replace(mean=self.hedge(forecast, rules))
         excess = hedged.excess_drifts(now.market, self.problem.market.assets, self.problem.dt)
-        return Plan(inputs, forecast, spending, savings, rules, aversion, hedged, excess)
+        limits = self.problem.limits(now, savings.saved)
+        return Plan(means, inputs, forecast, spending, savings, rules, aversion, hedged, excess, limits)
 
     def hints(self, now: DateState, plan: Plan, weights: Tensor) -> SamplingHints:
         # log Y′ loads on Z through the hedge, and through the portfolio's own return. That loading is Q's mean.
@@ -78,13 +96,18 @@ class DatedSmpPolicy(DatedPolicy):
         # The value is about Y times wealth, and apart from the factors, wealth moves as Y to the power −1/γ.
         tilt = law.mean - (law.mean - plan.forecast.factor_hedge) / plan.savings.utility_aversion
         log_scale = plan.forecast.log_marginal + plan.savings.total.log()
-        return SamplingHints(tilt, log_scale, plan.inputs.future_money, law)
+        return SamplingHints(tilt, log_scale, plan.means.future, law)
 
-    def savings(self, saved: Tensor, inputs: Inputs, forecast: Forecast) -> Savings:
-        total = (saved + inputs.future_money).clamp(min=1e-300)
+    def savings(self, now: DateState, spending: Tensor, means: Means, forecast: Forecast) -> Savings:
+        saved = now.wealth - spending
+        free = (saved - now.reserve).clamp(min=0)
+        total = (free + means.future).clamp(min=1e-300).maximum(LEAST_FREE_SHARE * saved)
         aversion = self.problem.utility.risk_aversion(forecast.equivalent)
         share = (saved / total).clamp(min=LEAST_SAVINGS_SHARE)
-        return Savings(saved, inputs.future_money, total, aversion, aversion * share)
+        savings = Savings(saved, free, total, aversion, aversion * share)
+        for adviser in self.advisers:
+            savings = adviser.savings(savings, now, forecast)
+        return savings
 
     def hedge(self, forecast: Forecast, hedge_rules: ByName) -> Tensor:
         """log Y′'s loading on Z, apart from the portfolio's own return: (..., noise)."""
@@ -94,13 +117,13 @@ class DatedSmpPolicy(DatedPolicy):
         return hedge
 
     def choose_weights(self, now: DateState, plan: Plan) -> Choice:
-        """Maximise  p·excess − ½ aversion |σᵀp|²  over K, unless an adviser has a problem of its own."""
+        """Maximise  p·excess − ½ aversion |σᵀp|²  within the limits, unless an adviser has a problem of its own."""
         for adviser in self.advisers:
             if choice := adviser.choose_weights(now, plan):
                 return choice
         instant = StepState(now.t, self.problem.dt, now.wealth, now.state, now.market._replace(excess=plan.excess))
-        unprojected, scale, _ = self.scaler.myopic.best_response(instant, plan.aversion)
-        weights = self.problem.constraint.nearest(unprojected, scale)
+        unprojected, scale, _ = self.scaler.myopic.best_response(instant, plan.aversion, limits=plan.limits)
+        weights = plan.limits.nearest(unprojected, scale)
         return Choice(weights, Optimum(weights, unprojected, scale * self.problem.dt))
 
     def myopic_weights(self, now: DateState) -> Tensor:
@@ -112,7 +135,6 @@ class DatedSmpPolicy(DatedPolicy):
         return self.problem.constraint.nearest(unprojected, scale)
 
     def log_marginal(self, now: DateState, orders: Orders) -> Tensor:
-        """log Y: the marginal value of cash, once the orders are carried out."""
         log_marginal = orders.decision.plan.forecast.log_marginal
         for adviser in self.advisers:
             log_marginal = adviser.log_marginal(log_marginal, now, orders)
@@ -143,14 +165,14 @@ class DatedSmpPolicy(DatedPolicy):
     def dual(self, now: DateState, orders: Orders, prices: DualState) -> RawDual:
         """The Q and the multipliers at which the orders are best, as the advisers amend them."""
         decision = orders.decision
-        multipliers = decision.choice.optimum.multipliers(self.problem.constraint)
-        draft = DualDraft(multipliers, decision.law, torch.zeros_like(prices.log_price), {})
+        draft = DualDraft(decision.multipliers(), decision.law, torch.zeros_like(prices.log_price), {})
         for adviser in self.advisers:
             draft = adviser.amend_dual(draft, now, orders, prices)
         multipliers = draft.multipliers
         return RawDual(
-            unprojected=multipliers.face - multipliers.compounded / multipliers.scale,
+            unprojected=multipliers.face - (multipliers.compounded + multipliers.cash_price) / multipliers.scale,
             projection_scale=multipliers.scale,
+            cash_price=multipliers.cash_price,
             extra_discount=draft.extra_discount,
             law=self.with_curvature(draft.law, now, orders),
             # What a change of a whole unit in a stock's weight would do to its expected return under Q.

@@ -1,17 +1,22 @@
 """A problem on dates: its calendar, its objective's weights, and the features that it has."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dualfolio.constraints import Constraint
+from dualfolio.constraints.budget import budgeted
 from dualfolio.dated.features import PARTS
 from dualfolio.dated.features.base import Feature, FeaturePart, Setting
+from dualfolio.dated.features.borrowing import BorrowingBan
 from dualfolio.dated.features.costs import Costs
+from dualfolio.dated.features.reserve import Reserve, Shortfalls, refuse_unaffordable
 from dualfolio.dated.features.spending import Spending
-from dualfolio.dated.state import ByName, DateState
+from dualfolio.dated.payouts import Payout, Use
+from dualfolio.dated.state import ByName, DateState, Period
 from dualfolio.errors import InputError
 from dualfolio.markets import Market
 from dualfolio.problems.portfolio import Problem
@@ -28,6 +33,8 @@ FORMAT_2_LOG_WEIGHT = -40.0
 """Runs of format 2 went on to the horizon, with at least this weight on each date."""
 RETURN_WIDTH_BP, SPENDING_WIDTH_BP = 0.28, 0.46
 """The interval's wanted width: in return a year, and in lifetime spending."""
+KINKED_WIDTH_BP = 0.8
+"""Of lifetime spending, where marginal value has kinks. A network learns those slowly."""
 MOST_LOG_GROWTH = 5.0
 """Of a deviation in the factors, over the horizon. Beyond this they are said to explode."""
 
@@ -40,7 +47,7 @@ def refuse_other_kinds(trading: Dated, parts: dict[str, FeaturePart]) -> None:
 
 
 class DatedProblem(Problem):
-    """Maximise the sum, over all that is paid out, of  payout_period · exp(log_weights) · E U(amount / payout_period).
+    """Maximise the sum, over all payouts, of each one's weight times the expected worth of its money in its `Use`.
 
     What is left on the last date is always paid out, and a feature may pay out on earlier ones. The dates are
     t_k = k·dt for k = 0 … steps. A period's shocks Z are the market's, and then any that a feature has of its own.
@@ -49,8 +56,10 @@ class DatedProblem(Problem):
     least_x0 = 0.0
     wanted_width_bp = RETURN_WIDTH_BP
     has_spending = False
-    payout_period = 1.0
-    """The years that a payout lasts for. Final wealth counts as it is."""
+    drops_survivors = False
+    """Whether the plan ends because too few are left to matter."""
+    use = Use()
+    """Of spending, or else of final wealth, which counts as it is."""
 
     def __init__(
         self,
@@ -61,11 +70,11 @@ class DatedProblem(Problem):
         x0: float,
         trading: Dated,
         as_in_format_2: bool = False,
-        **parts: FeaturePart | None,
+        **parts: Any,
     ) -> None:
         """`parts` has the keys of PARTS."""
         super().__init__(market, utility, constraint, horizon, x0)
-        given = {key: part for key in PARTS if (part := parts.get(key)) is not None}
+        given = {key: part for key, kind in PARTS.items() if (part := kind.of(parts.get(key))) is not None}
         refuse_other_kinds(trading, given)
         self.given_market = self.market
         self.trading = trading.for_market(market, self.horizon)
@@ -73,18 +82,14 @@ class DatedProblem(Problem):
         self.set_objective(given.get("spending"), as_in_format_2)
         self.refuse_ruinous_weights()
         self.set_features(given)
-        if not self.first_wealth:
-            raise InputError(
-                "There is no wealth and no income: x0 must be positive, unless the first date pays an income"
-            )
         self.cost = constant(self.trading.cost)
         """ε: (assets,)."""
         self.holdings = constant(self.trading.holdings[None, None] * self.x0 / self.first_wealth)
         """Shares of X₀: (1, 1, assets)."""
         # For reports, references and refusals. The engine itself only goes through `features`.
         self.has_costs = bool(self.cost.any())
-        self.has_income = bool(self.inflows[1:].any())
         self.is_for_savers = any(feature.is_for_savers for feature in self.features)
+        self.has_sums_of_money = any(feature.has_sums_of_money for feature in self.features)
         self.shows_trades = bool(self.holdings.any()) or self.has_costs or self.x0 != 1
         """Whether today's trades say more than the weights do."""
 
@@ -130,15 +135,20 @@ class DatedProblem(Problem):
     def set_objective(self, spending: FeaturePart | None, as_in_format_2: bool) -> None:
         """Without `spending`, only final wealth counts. With it, the plan ends on the last date that matters."""
         logs = log_survival = np.zeros(self.steps + 1)
+        self.last_living_date = self.steps
         if isinstance(spending, Spending):
             log_survival = spending.log_survival(self.dates_in_years)
             logs = spending.log_weights(self.dates_in_years)
             logs = logs.clip(min=FORMAT_2_LOG_WEIGHT) if as_in_format_2 else logs
             self.unit, self.bp_years, self.age = "lifetime spending", 1.0, spending.age
             self.wanted_width_bp = SPENDING_WIDTH_BP
-            self.end_on(self.last_date_that_matters(logs))
-            self.payout_period, self.has_spending = self.dt, True
-            self.total_weight = self.dt * float(as_tensor(logs[: self.steps + 1]).exp().sum())
+            self.last_living_date = last = self.last_date_that_matters(logs)
+            if last < self.steps and spending.bequest_years:  # Those who were alive then leave it on the next date.
+                logs[last + 1] = logs[last] + self.dt * math.log(spending.discount)
+            self.drops_survivors = bool(np.isfinite(log_survival[last + 1 :]).any())
+            self.end_on(last and last + bool(spending.bequest_years))
+            self.use, self.floor, self.has_spending = spending.use(self.dt), spending.floor, True
+            self.total_weight = self.dt * float(as_tensor(logs[: last + 1]).exp().sum())
         self.log_weights = constant(logs[: self.steps + 1])
         """log(βᵗ S(t)), for each date."""
         self.survival = constant(np.exp(log_survival[: self.steps + 1]))
@@ -159,16 +169,53 @@ class DatedProblem(Problem):
             self.steps, self.horizon = date, date * self.dt
 
     def set_features(self, given: dict[str, FeaturePart]) -> None:
-        setting = Setting(self.market, self.x0, self.age, self.posed_horizon, self.dates_in_years, self.dt)
+        self.setting = setting = Setting(
+            market=self.market,
+            x0=self.x0,
+            age=self.age,
+            posed_horizon=self.posed_horizon,
+            times=self.dates_in_years,
+            dt=self.dt,
+            use=self.use,
+            log_weights=self.log_weights.numpy(),
+            lives=np.arange(self.steps + 1) <= self.last_living_date,
+        )
         self.parts = {key: part.for_setting(setting) for key, part in given.items()}
         """As validated for this problem, by their keys."""
-        costs = [Costs(self.trading.cost, setting)] if self.trading.cost.any() else []
-        self.features: list[Feature] = [*costs, *(part.feature(setting) for part in self.parts.values())]
-        self.feature_modules = nn.ModuleList(self.features)  # So that their tables follow the problem to a device.
+        self.features: list[Feature] = [Costs(self.trading.cost, setting)] if self.trading.cost.any() else []
+        self.features += [feature for part in self.parts.values() for feature in part.features(setting)]
         nothing = np.zeros_like(setting.times)
         self.inflows = constant(sum((feature.expected_inflows() for feature in self.features), nothing))
         """The money that is expected to come in on each date."""
+        self.needs = constant(self.use.base * setting.lives)
+        """What the floor takes on each date, before tax."""
         self.first_inflow = float(self.inflows[0])
+        self.has_income = any(np.any((feature.expected_inflows() + nothing)[1:]) for feature in self.features)
+        self.reserve = self.needed_reserve()
+        self.features += [self.reserve] if self.reserve else []
+        self.features += [BorrowingBan()] if self.has_income or self.floor else []
+        self.feature_modules = nn.ModuleList(self.features)  # So that their tables follow the problem to a device.
+        self.lean_dates = {date for feature in self.features if self.has_spending for date in feature.lean_dates()}
+        if self.lean_dates or any(feature.has_kinks for feature in self.features):
+            self.wanted_width_bp = KINKED_WIDTH_BP
+        self.total_weight += sum(feature.added_weight for feature in self.features)
+
+    def needed_reserve(self) -> Reserve | None:
+        """Refuses a plan that can't keep it."""
+        shortfalls = Shortfalls.of(self.needs.numpy(), self.features)
+        reserve = Reserve(shortfalls, self.constraint, self.setting) if (shortfalls.at_worst > 0).any() else None
+        if reserve and self.drops_survivors:
+            raise InputError(
+                f"A floor or an outflow needs cash for every date that anyone might live to, and almost no one lives "
+                f"beyond {self.last_living_date * self.dt:g} years. Set horizon to at most that."
+            )
+        if not (self.x0 or self.first_inflow):
+            raise InputError(
+                "There is no wealth and no income: x0 must be positive, unless the first date pays an income"
+            )
+        sold = self.x0 * (1 - float(self.trading.holdings @ self.trading.cost))
+        refuse_unaffordable(sold + self.first_inflow - float(self.needs[0]), shortfalls, reserve, self.setting)
+        return reserve
 
     @property
     def dates_in_years(self) -> np.ndarray:
@@ -210,14 +257,51 @@ class DatedProblem(Problem):
         if own is None:
             own = {key: value for feature in self.features for key, value in feature.first_state(wealth).items()}
         t = date.to(wealth.dtype) * self.dt
-        return DateState(t, date, wealth, state, holdings, own, self.market.coefficients(t, state))
+        reserve = sum(feature.least_cash(date, own) for feature in self.features)
+        return DateState(t, date, wealth, state, holdings, own, self.market.coefficients(t, state), reserve)
 
     def spendable(self, now: DateState) -> Tensor:
-        """The most that can be spent on this date."""
+        """What selling everything would leave on this date."""
         money = now.wealth
         for feature in self.features:
             money = feature.spendable(now, money)
         return money
+
+    def invested(self, now: DateState, weights: Tensor, saved: Tensor) -> Tensor:
+        """A: what is left of the money `saved` once it is at the `weights`."""
+        for feature in self.features:
+            saved = feature.invested(now, weights, saved)
+        return saved
+
+    def least_wealth(self, now: DateState) -> Tensor:
+        """What today's floor and the reserve take."""
+        return self.needs[now.date] + now.reserve
+
+    def limits(self, now: DateState, saved: Tensor) -> Constraint:
+        """The weights of K that leave the reserve in cash."""
+        if not now.has_reserve:
+            return self.constraint
+        return budgeted(self.constraint)(self.constraint, 1 - now.reserve / saved.clamp(min=1e-300))
+
+    def spent(self, date: Tensor, money: Tensor) -> Payout:
+        return Payout(self.use, self.log_weights[date], money)
+
+    def payouts(self, period: Period) -> list[Payout]:
+        return [self.spent(period.now.date, money) for feature in self.features for money in feature.payouts(period)]
+
+    def exits(self, now: DateState) -> list[Payout]:
+        return [payout for feature in self.features for payout in feature.exits(now)]
+
+    def last_payouts(self, wealth: Tensor) -> list[Payout]:
+        payouts = [Payout(self.use, self.log_weights[-1].view(1, 1, 1), wealth)]
+        for feature in self.features:
+            payouts = feature.last_payouts(payouts, self.utility)
+        return payouts
+
+    def last_log_marginal(self, now: DateState) -> Tensor:
+        """log Y on the last date. The first payout's decides, since any other may get nothing."""
+        payouts = self.last_payouts(now.wealth)
+        return payouts[0].log_marginal(self.utility, payouts[-1].log_marginal(self.utility))
 
     def exposure(self, now: DateState, weights: Tensor) -> Tensor:
         """√Δ σᵀp, the loading of a portfolio's return on Z: (..., noise)."""

@@ -29,6 +29,14 @@ class DateState(NamedTuple):
     own: ByName
     """Each feature's own state, under its name."""
     market: Coefficients
+    reserve: Tensor | float = 0.0
+    """ρ: the least cash to hold after the trade. It is a plain 0 if the problem never needs any."""
+    inflow: Tensor | float = 0.0
+    """I: what came in on this date, less what went out."""
+
+    @property
+    def has_reserve(self) -> bool:
+        return isinstance(self.reserve, Tensor)
 
 
 class SamplingHints(NamedTuple):
@@ -37,7 +45,7 @@ class SamplingHints(NamedTuple):
     tilt: Tensor
     """The mean to give the next shocks, so that paths are drawn where the value lies: (..., noise)."""
     log_scale: Tensor
-    """The log of marginal value times all that is left to invest, future money included."""
+    """The log of marginal value times all that is left to invest above the reserve, future money included."""
     future_money: Tensor
     """H: the present value of what comes in on later dates."""
     law: ShockLaw
@@ -46,7 +54,7 @@ class SamplingHints(NamedTuple):
 
 class Orders(NamedTuple):
     spending: Tensor
-    """c, before it is limited to what selling everything would raise."""
+    """c, before tax, and before it is limited to what selling everything would raise above the reserve."""
     weights: Tensor
     """p, before its projection onto K: (..., assets)."""
     hints: SamplingHints
@@ -89,8 +97,10 @@ class RawDual(NamedTuple):
     unprojected: Tensor
     projection_scale: Tensor
     """z, (..., assets), and c > 0, for the constraint's multiplier u = c (Proj(z) − z)."""
+    cash_price: Tensor
+    """λ, the price of the reserve. It is taken from u, and added to δ."""
     extra_discount: Tensor
-    """What δ gets beyond δ_K(u)."""
+    """What δ gets beyond δ_K(u) + λ."""
     law: ShockLaw
     """The Q that is wanted."""
     most_shift: Tensor
@@ -103,6 +113,8 @@ class DatedPolicy(nn.Module):
     """A rule for spending and the weights and, if `has_dual`, for the dual control."""
 
     has_dual = True
+    keeps_reserve = True
+    """Whether its orders are cut down to keep the reserve. A user's own strategy is carried out as it is."""
     limits: Constraint | None
     """The set that its weights are projected onto, if that is not the problem's."""
 
@@ -111,6 +123,10 @@ class DatedPolicy(nn.Module):
         self.limits = None
 
     def forward(self, now: DateState) -> Orders:
+        raise NotImplementedError
+
+    def log_marginal(self, now: DateState, orders: Orders) -> Tensor:
+        """log Y: the marginal value of cash, once the orders are carried out."""
         raise NotImplementedError
 
     def first_dual(self, now: DateState, orders: Orders) -> DualState:

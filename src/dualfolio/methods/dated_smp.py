@@ -13,15 +13,19 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from dualfolio.dated.advice.strategies import DatedStrategy
 from dualfolio.dated.decision import Inputs
+from dualfolio.dated.features.base import WeightRule
+from dualfolio.dated.marginal_value import AMPLE_KEPT_SHARE
 from dualfolio.dated.policy import DatedSmpPolicy
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.sampler import path_work
+from dualfolio.dated.sampling.sampler import path_work
 from dualfolio.dated.state import ByName, DateState, Period
 from dualfolio.dated.step import DatedSimulator, first_date
 from dualfolio.errors import InputError
 from dualfolio.methods.base import Method, relative
 from dualfolio.methods.schedule import WARMING_STEPS, TrainingSchedule, annealed, refuse_large_batches
+from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.support.matrices import carried_back
 from dualfolio.support.noise import Noise, Stream
@@ -30,8 +34,10 @@ from dualfolio.support.rotated_adam import Layer, RotatedAdam
 
 NEEDED = {"per_step": False, "batch_norm": False, "scaled": True, "myopic_start": True, "smp_loss": "terminal"}
 MOST_ITERATIONS, MOST_FOR_A_TOLERANCE = 32, 256
-GAP_SHARE = 0.6
-"""Of the interval's wanted width. The iteration that runs beside the measurement about halves the gap again."""
+GAP_SHARE, RETURN_GAP_BP = 0.5, 0.1
+"""Of the interval's wanted width, and the most in return a year. There a wider gap costs more paths than it saves."""
+CUT_BY_AN_ITERATION = 2.5
+"""Of the gap, by the one that runs beside a measurement. The newest networks are then measured too."""
 WORK_FOR_A_BP = 2400
 """With no tolerance named, each bp of gap is worth so many iterations times dates times `path_work`."""
 STALLED, STALLED_FOR_A_TOLERANCE, FIRST_COMPARED = 0.6, 0.9, 3
@@ -73,19 +79,21 @@ class DatedSmp(Method):
     policy: DatedSmpPolicy  # type: ignore[assignment]
     is_measured_beside = True
 
-    def __init__(self, problem: DatedProblem, settings: Settings) -> None:
+    def __init__(self, problem: DatedProblem, settings: Settings, weights: WeightRule | None = None) -> None:
+        """With `weights` given, it learns only the best spending beside them."""
         refuse_other_settings(problem, settings)
         policy = DatedSmpPolicy(problem, settings.recipe)
         refuse_large_batches(settings.recipe, problem.steps, problem.noise + policy.tuning.numbers_per_date)
         most = MOST_FOR_A_TOLERANCE if settings.tolerance_bp else MOST_ITERATIONS
         schedule = TrainingSchedule(problem.steps, settings.iterations or most, is_open=not settings.iterations)
         super().__init__(settings, schedule, problem.horizon, problem.noise)
-        self.problem, self.policy = problem, policy
+        self.problem, self.policy, self.weights = problem, policy, weights
+        self.trained_advisers = [] if weights else policy.advisers
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         layers = {
             "bsde": self.policy.value.network.trained_layers(),
-            "control": [layer for adviser in self.policy.advisers for layer in adviser.trained_layers()],
+            "control": [layer for adviser in self.trained_advisers for layer in adviser.trained_layers()],
         }
         return {name: self.optimiser_of(own) for name, own in layers.items() if own}
 
@@ -109,8 +117,11 @@ class DatedSmp(Method):
         stalled = STALLED_FOR_A_TOLERANCE if tolerance else STALLED
         has_stalled = bool(halfway) and stalled * halfway[-1] < gaps_bp[last] < RELAPSE * min(gaps_bp.values())
         work = last * self.problem.steps * path_work(self.problem, self.policy)
-        content_bp = max(GAP_SHARE * self.problem.wanted_width_bp, work / WORK_FOR_A_BP)
-        return has_stalled or gaps_bp[last] < (GAP_SHARE * tolerance if tolerance else content_bp)
+        wanted_bp = GAP_SHARE * (tolerance or self.problem.wanted_width_bp)
+        if not tolerance and self.problem.unit == Problem.unit:
+            wanted_bp = min(wanted_bp, RETURN_GAP_BP)
+        wanted_bp *= CUT_BY_AN_ITERATION ** (self.iteration - last)
+        return has_stalled or gaps_bp[last] < max(wanted_bp, 0 if tolerance else work / WORK_FOR_A_BP)
 
     @property
     def iterations_with_head_start(self) -> int:
@@ -128,52 +139,72 @@ class DatedSmp(Method):
         draws = noise.increments(1, paths, sum(sizes), 1.0, antithetic=False).to(self.device)
         chance, log_wealth, state, holdings = draws.split(sizes, -1)
         explores = torch.special.ndtr(chance) < EXPLORING
-        wealth = start.wealth * (explores * log_wealth).exp()
+        least = self.problem.least_wealth(start)
+        wealth = least + (start.wealth - least) * (explores * log_wealth).exp()
         state = start.state + explores * market.markov * state * self.policy.scaler.state_spread
         within_budget = (holdings.abs() / market.assets).clamp(max=1 / market.assets)
         holdings = torch.where(explores, within_budget, start.holdings)
         return self.problem.state_at(start.date, wealth, state, holdings), (~explores).double() * self.recipe.tilt
 
+    def pricing_rows(self, period: Period) -> ByName:
+        """δ, and what the features' own networks need. Given weights have the δ at which they are fairly priced."""
+        problem, decision = self.problem, period.orders.decision
+        if self.weights:
+            drifts = decision.law.excess_drifts(period.now.market, problem.market.assets, problem.dt)
+            return {"discount": dot(period.trade.weights, torch.expm1(drifts * problem.dt))}
+        multipliers = decision.multipliers()
+        rows = {"discount": multipliers.discount}
+        for adviser in self.trained_advisers:
+            rows |= adviser.training_rows(period, multipliers)
+        return rows
+
+    def with_exits(self, now: DateState, log_marginal: Tensor) -> Tensor:
+        """The log of the price that reaches a date, given that of those who stay."""
+        for payout in self.problem.exits(now):
+            log_marginal = log_marginal.logaddexp(payout.log_marginal(self.problem.utility))
+        return log_marginal
+
     def training_rows(self, period: Period) -> ByName:
         """What the losses need of one period, with a row for each path."""
-        problem, now, orders = self.problem, period.now, period.orders
-        decision = orders.decision
-        multipliers = decision.choice.optimum.multipliers(problem.constraint)
-        discount = -dot(multipliers.face, multipliers.compounded)
-        log_density = decision.law.log_density_ratio(period.shocks)
-        drift = -now.market.rate * problem.dt - torch.log1p(discount)
-        if (whole_law := self.policy.with_curvature(decision.law, now, orders)) is not decision.law:
+        problem, now, orders, rows = self.problem, period.now, period.orders, self.pricing_rows(period)
+        plan, law = orders.decision.plan, orders.decision.law
+        log_density = law.log_density_ratio(period.shocks)
+        drift = -now.market.rate * problem.dt - torch.log1p(rows.pop("discount"))
+        if (whole_law := self.policy.with_curvature(law, now, orders)) is not law:
             drift = drift + whole_law.log_density_ratio(period.shocks) - log_density
-        rows = {
-            **decision.plan.inputs._asdict(),
-            **decision.plan.hedge_rules,
+        log_marginal = self.policy.log_marginal(now, orders)
+        rows |= {
+            **plan.inputs._asdict(),
+            **plan.hedge_rules,
             "shocks": period.shocks,
             "drift": drift,
-            "saved_share": period.trade.invested / now.wealth,
-            "portfolio_loading": decision.plan.savings.rule_aversion * problem.exposure(now, orders.weights),
-            "log_marginal": self.policy.log_marginal(now, orders),
-            "predicted": decision.plan.forecast.log_marginal + drift + log_density,
+            "saved_share": (period.trade.invested - now.reserve) / plan.means.cash,
+            "kept_share": plan.savings.total / plan.means.total,
+            "portfolio_loading": plan.savings.rule_aversion * problem.exposure(now, orders.weights),
+            "log_marginal": log_marginal,
+            "with_exits": self.with_exits(now, log_marginal),
+            "predicted": plan.forecast.log_marginal + drift + log_density,
         }
-        for adviser in self.policy.advisers:
-            rows |= adviser.training_rows(period, multipliers)
         return {name: value.expand(1, now.wealth.shape[1], *value.shape[2:]) for name, value in rows.items()}
 
     def value_targets(self, rows: ByName, last: DateState) -> Tensor:
         """For log Y′: the next date's estimate, corrected by the later dates' misses."""
         problem = self.problem
-        final = problem.log_weights[-1] + problem.utility.log_marginal(last.wealth / problem.payout_period)
-        misses = torch.cat([rows["log_marginal"][1:], final]) - rows["predicted"]
+        final = self.with_exits(last, problem.last_log_marginal(last))
+        misses = torch.cat([rows["with_exits"][1:], final]) - rows["predicted"]
         over_horizon = min(DECAY_GROWTH * self.iterations_with_head_start, MOST_DECAY)
-        decay = rows["saved_share"] ** SAVED_SHARE_POWER * math.exp(-over_horizon / problem.steps)
+        decay = rows["saved_share"].clamp(0, 1) ** SAVED_SHARE_POWER * math.exp(-over_horizon / problem.steps)
+        decay = decay * (rows["log_marginal"] - rows["with_exits"]).exp().nan_to_num()
         # Today's spending moves the next date's by the inverse of what is kept, so a whole step would overshoot.
-        step = self.policy.value.level_damping[rows["date"]]
+        step = self.policy.value.level_damping[rows["date"]].minimum(rows["kept_share"] / AMPLE_KEPT_SHARE)
         return rows["predicted"] + step * carried_back(misses.clamp(-LARGEST_MISS, LARGEST_MISS), decay)
 
     @torch.no_grad()
     def roll_out(self, increments: Tensor, noise: Noise) -> ByName:
         """Tensors with a row for each date and path: (rows, 1, ...)."""
         problem, by_date = self.problem, defaultdict(list)
-        simulator = DatedSimulator(problem, self.policy, *self.scattered_start(increments.shape[1], noise))
+        trader = DatedStrategy(self.policy, self.weights) if self.weights else self.policy
+        simulator = DatedSimulator(problem, trader, *self.scattered_start(increments.shape[1], noise))
         for normals in (increments / math.sqrt(problem.dt)).split(1):
             with torch.inference_mode():
                 of_period = self.training_rows(simulator.advance(normals))
@@ -181,7 +212,7 @@ class DatedSmp(Method):
                 by_date[name].append(value)
         rows = {name: torch.cat(values) for name, values in by_date.items()}
         rows["target"] = self.value_targets(rows, simulator.now)
-        for adviser in self.policy.advisers:
+        for adviser in self.trained_advisers:
             rows |= adviser.targets(rows)
         return {name: value.flatten(0, 1)[:, None] for name, value in rows.items()}
 
@@ -202,7 +233,7 @@ class DatedSmp(Method):
             self.set_rates(rate * warmth * annealed(self.recipe.schedule, step / shape[0]))
             batch = {name: value.index_select(0, chosen.to(self.device)) for name, value in rows.items()}
             value_loss = self.value_loss(batch)
-            own_losses = [loss for adviser in self.policy.advisers for loss in adviser.losses(batch)]
+            own_losses = [loss for adviser in self.trained_advisers for loss in adviser.losses(batch)]
             self.descend(sum(map(relative, own_losses), relative(value_loss)), *self.named_optimisers)
         first_date_rows = rows["log_marginal"][: increments.shape[1]]
         metrics = {"loss/bsde": value_loss, "y": first_date_rows.median().exp()}

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from dualfolio.constraints.base import Approach, ApproachKind
+from dualfolio.constraints.base import Approach, ApproachKind, Constraint
 from dualfolio.markets import Coefficients, Diagonal
 from dualfolio.policies.base import DualControl, Policy, RawControls, StepState
 from dualfolio.problems.portfolio import Problem
@@ -97,11 +97,20 @@ class Myopic(Policy):
         separable = constraint.takes_metric and isinstance(market.volatility, Diagonal)
         return separable or self.problem.market.assets == 1 or not constraint.restricts
 
-    def splitting(self, market: Coefficients, free: Tensor) -> Splitting:
-        return Splitting(market, free, self.metric(market), self.problem.constraint.approach(self.approach))
+    def splitting(self, market: Coefficients, free: Tensor, limits: Constraint | None = None) -> Splitting:
+        return Splitting(market, free, self.metric(market), (limits or self.problem.constraint).approach(self.approach))
 
-    def best_response(self, step_state: StepState, risk_aversion: Tensor, hedge: Tensor | None = None) -> DualControl:
-        """The dual control whose Proj(z) is the best portfolio, for R (..., 1) and h (..., noise)."""
+    def best_response(
+        self,
+        step_state: StepState,
+        risk_aversion: Tensor,
+        hedge: Tensor | None = None,
+        limits: Constraint | None = None,
+    ) -> DualControl:
+        """The dual control whose Proj(z) is the best portfolio, for R (..., 1) and h (..., noise).
+
+        `limits` are a part of K to keep to.
+        """
         market, assets = step_state.market, self.problem.market.assets
         price = market.volatility.solve(market.excess)
         if hedge is None:
@@ -114,7 +123,7 @@ class Myopic(Policy):
         if unprojected.ndim < 3:
             unprojected = unprojected.view(1, 1, -1)
         if self.sweeps:
-            unprojected = self.splitting(market, unprojected).after(self.sweeps)
+            unprojected = self.splitting(market, unprojected, limits).after(self.sweeps)
         return DualControl(unprojected, risk_aversion * self.metric(market), untraded)
 
     def dual(self, step_state: StepState) -> DualControl:

@@ -13,6 +13,9 @@ from dualfolio.utilities import Utility
 from dualfolio.validation import checks
 from dualfolio.validation.slips import Slip
 
+LEAST_SHARE = 0.01
+"""A policy that leaves almost nothing above the floor must not seem close to the best for that."""
+
 
 def time_grid(horizon: float, steps: int, like: Tensor) -> Tensor:
     """t₀ … t_N, with shape (steps + 1, 1, 1)."""
@@ -29,7 +32,9 @@ class Problem(nn.Module):
     least_x0 = 1e-30
     total_weight = 1.0
     """The sum of the objective's weights on utility."""
-    has_costs = has_income = shows_trades = False
+    floor = 0.0
+    """Utility is that of the amount above this. A certainty equivalent has it added back."""
+    has_costs = has_income = has_sums_of_money = shows_trades = False
     age: float | None = None
     """The investor's at time 0, if it is known."""
 
@@ -84,7 +89,15 @@ class Problem(nn.Module):
         return [*(slip.text for slip in self.slips), *self.market.notes]
 
     def certainty_equivalent(self, value: float) -> float:
-        return self.utility.certainty_equivalent(value / self.total_weight)
+        return self.floor + self.utility.certainty_equivalent(value / self.total_weight)
+
+    def share_above_floor(self, value: float) -> float:
+        """Of the certainty equivalent of an expected utility."""
+        return max(1 - self.floor / self.certainty_equivalent(value), LEAST_SHARE) if self.floor else 1.0
+
+    def value_per_bp(self, value: float) -> float:
+        sure = self.certainty_equivalent(value)
+        return 1e-4 * self.bp_years * self.total_weight * sure * self.utility.at(sure - self.floor)[1]
 
     def times(self, steps: int) -> Tensor:
         return time_grid(self.horizon, steps, self.market.initial_state)
@@ -92,7 +105,7 @@ class Problem(nn.Module):
     def basis_points(self, low: float, high: float) -> float:
         """high − low, two expected utilities, in basis points of the certainty equivalent's `unit`."""
         poorer, richer = map(self.certainty_equivalent, (low, high))
-        if not (0 < poorer < math.inf and 0 < richer < math.inf):
+        if not (self.floor < poorer < math.inf and self.floor < richer < math.inf):
             return math.copysign(math.inf, high - low)
         return 1e4 * math.log(richer / poorer) / self.bp_years
 

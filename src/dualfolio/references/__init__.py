@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
+from dualfolio.dated.features.borrowing import BorrowingBan
 from dualfolio.dated.features.costs import Costs
 from dualfolio.dated.features.income import Income, Pay
 from dualfolio.dated.features.spending import SpendingOnDates
@@ -112,7 +113,7 @@ def exact_dated_value(problem: DatedProblem) -> float | None:
         if kinds <= {Costs} and type(market) in GRID_MARKETS:
             growth = induction.log_growth(problem, utility.p, low, high)
             sure = None if growth is None else problem.x0 * np.exp(growth)
-        elif kinds <= {Pay, Income, SpendingOnDates} and type(market) in CONSTANT_MARKETS:
+        elif kinds <= {Pay, Income, SpendingOnDates, BorrowingBan} and type(market) in CONSTANT_MARKETS:
             sure = saver.certainty_equivalent(problem, utility.p, low, high)
     value = math.nan if sure is None else problem.total_weight * utility.at(sure)[0]
     return value if math.isfinite(value) else None

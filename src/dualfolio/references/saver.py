@@ -107,4 +107,4 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
         shares = np.array([now, later_weight[date]]) / left
         worth = partial(steady_amount, through(knots, amounts, smooth=False), future, shares, power)
 
-    return float(worth(np.array([problem.first_wealth / unit]))[0]) * unit / problem.payout_period
+    return float(worth(np.array([problem.first_wealth / unit]))[0]) * unit / problem.use.years

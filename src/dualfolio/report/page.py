@@ -19,7 +19,7 @@ from dualfolio.support import storage
 
 CAUSES = {
     "marginal_utility": "Marginal utility differs from the dual's price",
-    "constraint": "The constraint's price isn't fully used",
+    "constraint": "The price of the constraint or the reserve isn't fully used",
     "trading": "Trades away from the edge of the spread",
 }
 
@@ -28,11 +28,13 @@ def backtest_panels(found: dict[str, Any]) -> Iterator[Panel]:
     """A result of format 2 has only the trading dates."""
     dates = np.array(found.get("row_dates", found["dates"]), dtype="datetime64[D]")
     wealth = {name: np.array(own.get("row_wealth", own["wealth"])) for name, own in found["strategies"].items()}
-    falls = {name: path / np.maximum.accumulate(path) - 1 for name, path in wealth.items()}
+    growth = {name: np.array(own.get("row_growth", wealth[name])) for name, own in found["strategies"].items()}
+    falls = {name: path / np.maximum.accumulate(path) - 1 for name, path in growth.items()}
+    has_flows = "row_growth" in found["strategies"]["policy"]
     yield (
         "Back-test: growth",
         "On the data's own returns, after costs.",
-        figures.lines_picture(dates, wealth, "", "wealth", "log"),
+        figures.lines_picture(dates, wealth, "", "wealth", "plain" if has_flows else "log"),
     )
     yield (
         "Back-test: drawdown",

@@ -39,8 +39,9 @@ def slices(rule: WeightFunction, outlook: Outlook) -> Iterator[Slice]:
     yield Slice("time", "time", "years", times, "At median wealth and factors.", medians)
     then, when = {key: value[middle] for key, value in medians.items()}, f"At year {times[middle]:.3g}"
     least, *_, most = outlook.wealth[middle]
-    if "income" in rule.inputs:  # It matters most where savings are low beside the pay.
-        levels = np.linspace(0.2 * least, 1.05 * most, 40)
+    if problem.has_sums_of_money:  # They matter most where savings are low beside them.
+        needed = outlook.series["reserve"][middle, 2] if "reserve" in outlook.series else 0
+        levels = np.linspace(min(needed + problem.floor + 0.2 * (least - needed), least), 1.05 * most, 40)
         yield Slice("savings", "savings", "savings", levels, f"{when}.", {**then, "wealth": levels})
     elif not problem.utility.homothetic:
         levels = np.linspace(0.95 * least, 1.05 * most, 40)
@@ -169,6 +170,9 @@ def policy_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook
 FANS = {
     "wealth": ("Wealth", "wealth", "money"),
     "spending": ("Spending", "spending a year", "money"),
+    "tax": ("Tax", "tax a year", "money"),
+    "reserve": ("Cash reserve", "least cash after the trade", "money"),
+    "bequest": ("Bequest", "left on a death just before", "money"),
     "stocks": ("Share in stocks", "share of savings", "share"),
 }
 """The title, the axis's label and its kind, for each of an outlook's series that is drawn."""

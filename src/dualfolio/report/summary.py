@@ -104,9 +104,12 @@ def market_now(problem: Problem) -> str:
 def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
     """Labelled sentences on what following the advice is worth, and how sure that is."""
     sure, unit, lines = result["certainty_equivalent"], basis_point(result).name, [("Market", market_now(problem))]
+    if result.get("reserve"):
+        lines.append(("Reserve", f"keep at least {money(result['reserve'])} in cash, for later needs"))
     if result.get("spending") is not None:
+        tax = "" if result.get("tax") is None else f", after tax of {money(result['tax'])}"
         lines += [
-            ("Spend", f"{money(result['spending'])} a year now"),
+            ("Spend", f"{money(result['spending'])} a year now{tax}"),
             ("Worth", f"as much as a sure, steady {money(sure)} a year for life"),
         ]
     elif problem.has_income:
@@ -187,6 +190,12 @@ def backtest_table(found: dict[str, Any]) -> tuple[list[list[str]], str]:
         f"{found['promised_return']:.2%} a year on average, and the policy earned {policy['sure_return']:.2%}. "
         "Brackets give the policy's lead, and its standard error."
     )
+    for name, own in strategies.items():
+        sentence += f" The strategy {name} could not pay the outflow of {own['ran_out']}." if own.get("ran_out") else ""
+    if short := found.get("unaffordable"):
+        sentence += (
+            f" At {len(short)} fits, first on {short[0]}, the outflows ahead were unaffordable, so it held cash."
+        )
     return [
         ["strategy", "growth a year", "sure return", "drawdown", "turnover a year", "cost, bp a year"],
         *rows,

@@ -1,7 +1,7 @@
 """How much a user's own strategy gives up against the optimum."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from dualfolio.certificate import Certificate, certify
@@ -9,7 +9,10 @@ from dualfolio.policies.strategies import Strategy
 from dualfolio.problems.settings import Sampling
 from dualfolio.runs.engines import engine_of
 from dualfolio.runs.solution import Solution
+from dualfolio.runs.training import TrainingMonitor, train
 from dualfolio.support.environment import solver_environment
+
+SPENDING_ITERATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Audit:
     within_limits: bool
     """Whether it kept to the constraint. It is valued as it is, so one that doesn't may beat the optimum."""
     ruin_probability: float = 0.0
-    """The chance that a spending rule leaves nothing to spend on a date when the investor is still alive."""
+    """The chance that it leaves nothing to spend, or can't meet a floor or an outflow, while the investor lives."""
     can_run_out: bool = False
     """Whether that can happen at all. Its chance may be too small to show in `ruin_probability`."""
 
@@ -62,14 +65,27 @@ def value_of(
     return Valuation(own, strategy.within_limits, ruin)
 
 
+def with_best_spending(solution: Solution, weights: Any) -> Any:
+    """The solution's policy, trained again to spend as well as it can beside the `weights`."""
+    one_device = replace(solution.settings.trainer, devices=1)
+    settings = replace(solution.settings, iterations=SPENDING_ITERATIONS, trainer=one_device)
+    method = engine_of(solution.problem).spending_method(settings, weights)
+    method.policy.load_state_dict(solution.policy.state_dict())
+    train(TrainingMonitor(method, None))
+    return method.policy
+
+
 def audit(solution: Solution, strategy: Any = None, spending: Any = None) -> Audit:
     """Compare a strategy, which trades when the solution does and pays the same costs, with the optimum.
 
     It is fixed weights, as a list or by name, or a function like `Solution.weights`: from NumPy arrays t (rows,),
     wealth (rows,) and state (rows, factors) to weights (rows, assets). On dates it also gets `holdings` and `income`,
-    if it takes them. `spending` is an amount a year, or such a function. Whichever is not given is the solution's.
+    if it takes them. `spending` is an amount a year after tax, such a function, or "optimal" for the best
+    spending beside the strategy. Whichever is not given is the solution's.
     """
-    settings = solution.settings
+    settings, guide = solution.settings, solution.policy
     with solver_environment(settings.trainer.threads, solution.problem):
-        own = engine_of(solution.problem).strategy(solution.policy, strategy, spending)
+        if type(spending) is str and spending == "optimal":
+            guide, spending = guide if strategy is None else with_best_spending(solution, strategy), None
+        own = engine_of(solution.problem).strategy(guide, strategy, spending)
         return value_of(solution, own, settings.certificate, settings.tolerance_bp).against(solution)

@@ -13,13 +13,14 @@ from dualfolio.continuous.strategies import ContinuousStrategy
 from dualfolio.dated.advice.familiar import dated_rules
 from dualfolio.dated.advice.function import DatedFunction
 from dualfolio.dated.advice.outlook import dated_outlook
-from dualfolio.dated.advice.ruin import ruin_probability
-from dualfolio.dated.advice.strategies import dated_strategy
+from dualfolio.dated.advice.ruin import is_fatal_to_run_out, ruin_probability
+from dualfolio.dated.advice.strategies import NEEDS_SPENDING, dated_strategy, require_spending, users_weights
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.sampler import DatedSampler
+from dualfolio.dated.sampling.sampler import DatedSampler
 from dualfolio.errors import InputError
 from dualfolio.methods import BUILDERS, DATED_BUILDERS
 from dualfolio.methods.base import Method
+from dualfolio.methods.dated_smp import DatedSmp
 from dualfolio.methods.schedule import TrainingSchedule
 from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.outlook import Outlook
@@ -28,7 +29,6 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.references import exact_dated_value, exact_value, has_infinite_loss
 from dualfolio.support.noise import seeded
-from dualfolio.support.parts import as_tensor
 
 
 class Hazard(NamedTuple):
@@ -73,6 +73,9 @@ class Engine(Protocol):
     def strategy(self, policy: Any, weights: Any, spending: Any) -> Strategy:
         """A user's own, as `audit` takes it."""
 
+    def spending_method(self, settings: Settings, weights: Any) -> Method:
+        """Untrained. Its policy learns the best spending beside a user's `weights`."""
+
     def hazard(self, strategy: Any, seed: int) -> Hazard: ...
 
 
@@ -102,8 +105,11 @@ class ContinuousEngine:
 
     def strategy(self, policy: Any, weights: Any, spending: Any) -> Strategy:
         if weights is None or spending is not None:
-            raise InputError("Give audit a strategy. A spending rule needs a solution with spending=optimal.")
+            raise InputError(f"Give audit a strategy. {NEEDS_SPENDING}.")
         return ContinuousStrategy(self.problem, weights)
+
+    def spending_method(self, settings: Settings, weights: Any) -> Method:
+        raise InputError(NEEDS_SPENDING)
 
     def hazard(self, strategy: Any, seed: int) -> Hazard:
         return Hazard(not callable(strategy.rule) and has_infinite_loss(self.problem, strategy.rule.numpy()))
@@ -138,9 +144,14 @@ class DatedEngine:
     def strategy(self, policy: Any, weights: Any, spending: Any) -> Strategy:
         return dated_strategy(policy, weights, spending)
 
+    def spending_method(self, settings: Settings, weights: Any) -> Method:
+        require_spending(self.problem)
+        with seeded(settings.seed):
+            return DatedSmp(self.problem, settings, users_weights(self.problem, weights))
+
     def hazard(self, strategy: Any, seed: int) -> Hazard:
         ruin = ruin_probability(strategy, seed)
-        return Hazard(ruin is not None and not self.problem.utility.value(as_tensor(0.0)).isfinite(), ruin)
+        return Hazard(ruin is not None and is_fatal_to_run_out(self.problem), ruin)
 
 
 def engine_of(problem: Problem) -> Engine:

@@ -14,8 +14,8 @@ def assemble(trading: Dated | None = None, **parts: Any) -> Problem:
     """The problem for these parts. Without `trading`, it is continuous. A stored run is opened by this alone."""
     if trading is not None:
         return DatedProblem(trading=trading, **parts)
-    for key in PARTS:
-        if parts.pop(key, None) is not None:
+    for key, kind in PARTS.items():
+        if kind.of(parts.pop(key, None)) is not None:
             raise InputError(f"{key} needs trading=dated")
     return Problem(**parts)
 

@@ -29,6 +29,8 @@ from dualfolio.support.environment import solver_environment
 
 Later = Callable[[], float | None]
 """Gives a figure that may be under way on a spare core."""
+EXACT_NICENESS = 6
+"""The exact value is needed last, so it gives way to training and its measurements."""
 SHORTFALLS = {
     "gap": "the duality gap stayed open. Try a wider network (recipe.width), a larger recipe.batch or method=smp",
     "time step": "finer time steps would pass the budget. Raise certificate.effort",
@@ -116,12 +118,14 @@ def train_and_certify(
     """The exact value, the cost of estimation and the report are started as early as can be, for a spare core."""
     problem, method, folder = engine.problem, monitor.method, monitor.folder
     with contextlib.ExitStack() as beside:
-        reference = beside.enter_context(aside(engine.exact_value))
+        reference = beside.enter_context(aside(engine.exact_value, niceness=EXACT_NICENESS))
         train(monitor, logger)
         training = {"steps": method.schedule.steps_at(method.iteration - 1), "iterations": method.iteration}
         training |= {"warm_start": True} if method.schedule.starts_warm else {}
         result = {"format": storage.FORMAT, "status": "ok", "training": training}
         solution = Solution(result, problem, method.policy, method.settings, method.sample_processes)
+        if monitor.outlook:
+            vars(solution)["outlook"] = monitor.outlook
         if folder and report:
             write_report = beside.enter_context(outputs.report_under_way(solution, monitor.history))
         estimation_bp = beside.enter_context(cost_of_estimation(solution))
@@ -167,7 +171,7 @@ def evaluate(
         "upper": bounds.upper,
         "gap_bp": bounds.gap_bp,
         "certainty_equivalent": sure,
-        "value_per_bp": 1e-4 * problem.bp_years * problem.total_weight * sure * problem.utility.at(sure)[1],
+        "value_per_bp": problem.value_per_bp(bounds.value),
         "method_value": bounds.value,
         **{name: figure if math.isfinite(figure) else None for name, figure in own.items()},
         "assets": problem.market.names,

@@ -16,8 +16,10 @@ from dualfolio.problems.settings import Settings
 from dualfolio.runs.engines import engine_of
 from dualfolio.support import storage
 
-LATER_FIELDS = {"unit": "return a year", **dict.fromkeys(("trades", "spending", "gap_parts_bp", "estimation_bp"))}
-"""What these fields are for a result of format 1."""
+LATER_FIELDS = {"unit": "return a year"} | dict.fromkeys(
+    ("trades", "spending", "gap_parts_bp", "estimation_bp", "reserve", "tax")
+)
+"""What these fields are for a result that doesn't have them, such as one of format 1."""
 
 
 @dataclass(frozen=True)
@@ -55,16 +57,17 @@ class Solution:
     ) -> np.ndarray:
         """The shares of wealth, (..., assets), at `t` years, for `wealth` and the factors `state` (..., factors).
 
-        On dates they are the shares of what stays invested after the trade. `wealth` then includes that date's pay,
-        `holdings` (..., assets) are its shares in each stock before the trade, and `income` is the pay a year, apart
-        from any transitory shock. The arguments broadcast, and default to the problem's start and the expected pay.
+        On dates they are the shares of what stays invested after the trade. `wealth` then includes that date's pay
+        and flows, `holdings` (..., assets) are its shares in each stock before the trade, and `income` is the pay a
+        year, apart from any transitory shock. The arguments broadcast, and default to the problem's start and the
+        expected pay.
         """
         return self.rule.weights(t, wealth, state, holdings, income=income)
 
     def spend(
         self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, income: Any = None
     ) -> np.ndarray:
-        """The spending, as a rate a year, for the same arguments as `weights`."""
+        """The spending after tax, as a rate a year, for the same arguments as `weights`."""
         return self.rule.evaluate("spending", t, wealth, state, holdings, income=income)
 
     def export(self, path: str | os.PathLike[str]) -> None:

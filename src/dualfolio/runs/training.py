@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -24,11 +25,12 @@ from dualfolio.certificate import estimate_value_and_gap
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.methods.base import Method
 from dualfolio.methods.brownian import BrownianData
+from dualfolio.policies.outlook import Outlook
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Hardware
 from dualfolio.runs.engines import engine_of
 from dualfolio.support import storage
-from dualfolio.support.cores import aside
+from dualfolio.support.cores import MAY_FORK, aside
 from dualfolio.support.signals import PutOff, catch_signals, host_handler, on_signal
 
 
@@ -44,6 +46,8 @@ class TrainingMonitor(Callback):
         self.put_off = PutOff(self.note_signal)
         self.forks = contextlib.ExitStack()
         self.measurement: Callable[[], dict[str, float]] | None = None
+        self.outlook: Outlook | None = None
+        """Of the newest networks, if a spare core left time for it."""
 
     def note_signal(self, number: int) -> None:
         self.signal.fill_(number)
@@ -119,9 +123,19 @@ class TrainingMonitor(Callback):
         method = self.method
         with self.forks:
             row, self.measurement = self.measurement() if self.measurement else {}, None
+        self.outlook = None
         may_stop = not method.is_measured_beside or self.shows_convergence(row, trainer)
-        has_converged = may_stop and self.shows_convergence(self.measure(), trainer)
+        has_converged = may_stop and self.shows_convergence(self.measure_newest(), trainer)
         self.finished = has_converged or method.iteration == method.schedule.total
+
+    def measure_newest(self) -> dict[str, float]:
+        """Training probably ends with this. So a spare core measures, while this one takes the next step."""
+        method = self.method
+        if not (self.problem and method.is_measured_beside and MAY_FORK.get()):
+            return self.measure()
+        with aside(self.measure) as measured, np.errstate(all="ignore"):
+            self.outlook = engine_of(self.problem).outlook(method.policy, method.schedule.steps, method.settings.seed)
+            return measured()
 
     def shows_convergence(self, measured: dict[str, float], trainer: Trainer) -> bool:
         if not (measured and self.problem):

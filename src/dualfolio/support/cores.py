@@ -28,13 +28,13 @@ def spare_cores(allowed: bool = True) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def aside(work: Callable[[], Result], lazily: bool = True) -> Iterator[Callable[[], Result]]:
+def aside(work: Callable[[], Result], lazily: bool = True, niceness: int = 0) -> Iterator[Callable[[], Result]]:
     """Start `work`, and give a function to call once for its result. The work must change nothing.
 
     With no core to spare, it is done on that call if `lazily`, and else at once. If the fork fails in any way, the
-    call does the work again, and so raises any error itself.
+    call does the work again, and so raises any error itself. Work that can wait may have some `niceness`.
     """
-    if not (child := forked(work)):
+    if not (child := forked(work, niceness)):
         done = None if lazily else [work()]
         yield lambda: done[0] if done else work()
         return
@@ -54,7 +54,7 @@ def aside(work: Callable[[], Result], lazily: bool = True) -> Iterator[Callable[
             os.waitpid(process, 0)
 
 
-def forked(work: Callable[[], object]) -> tuple[int, BinaryIO] | None:
+def forked(work: Callable[[], object], niceness: int) -> tuple[int, BinaryIO] | None:
     """A process that does `work`, and the pipe that its result comes by."""
     if not MAY_FORK.get():
         return None
@@ -64,7 +64,7 @@ def forked(work: Callable[[], object]) -> tuple[int, BinaryIO] | None:
         with warnings.catch_warnings(action="ignore"):  # The only other threads write logs, and the fork writes none.
             process = os.fork()
         if not process:
-            send(work, reading, writing)
+            send(work, reading, writing, niceness)
     except OSError:  # There is too little memory, or a limit on processes.
         os.close(reading)
         return None
@@ -74,10 +74,11 @@ def forked(work: Callable[[], object]) -> tuple[int, BinaryIO] | None:
     return process, os.fdopen(reading, "rb")
 
 
-def send(work: Callable[[], object], reading: int, writing: int) -> NoReturn:
+def send(work: Callable[[], object], reading: int, writing: int, niceness: int) -> NoReturn:
     """In the fork. It leaves signals to its parent, and ends without running any of the parent's clean-up."""
     try:
         MAY_FORK.set(False)
+        os.nice(niceness)
         os.close(reading)
         with os.fdopen(writing, "wb") as pipe:
             pipe.write(pickle.dumps(work()))

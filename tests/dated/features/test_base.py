@@ -21,8 +21,8 @@ class Gift(FeaturePart):
         super().__init__()
         self.amount, self.validated = amount, {"amount": amount}
 
-    def feature(self, setting):
-        return GiftOnDates(np.full_like(setting.times, self.amount))
+    def features(self, setting):
+        return [GiftOnDates(np.full_like(setting.times, self.amount))]
 
 
 class GiftOnDates(Feature):

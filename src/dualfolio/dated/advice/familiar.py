@@ -1,21 +1,25 @@
 """The familiar rules that suit a problem on dates, so that the report can say what each gives up."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.dated.advice.strategies import DatedStrategy, dated_strategy
+from dualfolio.dated.advice.strategies import DatedStrategy, SpendingRule
 from dualfolio.dated.features.base import WeightRule
 from dualfolio.dated.policy import DatedSmpPolicy
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import Trade
+from dualfolio.dated.state import DateState, Trade
 from dualfolio.dated.step import DatedSimulator, first_date, gross_returns, grow
 from dualfolio.policies.fixed_weights import FIXED, MYOPIC, best_fixed_weights
 from dualfolio.policies.outlook import Outlook
 from dualfolio.support.noise import Noise, Stream
-from dualfolio.support.parts import as_tensor
+from dualfolio.support.parts import as_tensor, summed
 
 PATHS = 1024
 """On which the best fixed weights are found."""
+GLIDE = {-25: 0.9, 0: 0.5, 7: 0.3}
+"""The share in stocks, by the years past the target date. It is level beyond them."""
+USUAL_RETIREMENT, SAFE_RATE = 65, 0.04
 
 
 def saver_rules(problem: DatedProblem, typical: Tensor) -> dict[str, WeightRule]:
@@ -24,7 +28,44 @@ def saver_rules(problem: DatedProblem, typical: Tensor) -> dict[str, WeightRule]
     rules: dict[str, WeightRule] = {"60/40": lambda *_: 0.6 * mix}
     if (age := problem.age) is not None:
         rules["(100 − age)% in stocks"] = lambda now, _: (1 - (age + now.t) / 100).clamp(0, 1) * mix
+    if (target := target_date(problem)) is not None:
+        rules["A target-date glide path"] = lambda now, _: glide(float(now.t) - target) * mix
     return {**rules, "No stocks": lambda *_: 0 * mix}
+
+
+def years_of_work(problem: DatedProblem) -> float:
+    return max(feature.years_of_work for feature in problem.features)
+
+
+def target_date(problem: DatedProblem) -> float | None:
+    """In years from now: the end of work, or else a usual age for that, or else the horizon of one who only saves."""
+    if not problem.has_spending:
+        return problem.horizon
+    return years_of_work(problem) or (None if problem.age is None else USUAL_RETIREMENT - problem.age)
+
+
+def glide(years_past_target: float) -> float:
+    return float(np.interp(years_past_target, list(GLIDE), list(GLIDE.values())))
+
+
+def spending_rules(problem: DatedProblem) -> dict[str, SpendingRule]:
+    """For someone who no longer works. Each spends any pension, and takes the rest from savings, before tax."""
+    survival = problem.survival.numpy() * problem.setting.lives
+    dates_left = as_tensor(np.cumsum(survival[::-1])[::-1] / survival.clip(min=1e-300))
+
+    def pension(now: DateState) -> Tensor:
+        return summed((feature.steady_income(now) for feature in problem.features), like=now.wealth)
+
+    def four_percent(now: DateState) -> Tensor:
+        return (pension(now) + SAFE_RATE * problem.x0 * problem.dt).minimum(problem.spendable(now))
+
+    def over_life_expectancy(now: DateState) -> Tensor:
+        return pension(now).minimum(problem.spendable(now)).lerp(problem.spendable(now), 1 / dates_left[now.date])
+
+    return {
+        "Spending 4% of the first wealth a year": four_percent,
+        "Spending wealth over the remaining life expectancy": over_life_expectancy,
+    }
 
 
 def timing_rules(policy: DatedSmpPolicy, typical: Tensor) -> dict[str, WeightRule]:
@@ -47,7 +88,7 @@ def timing_rules(policy: DatedSmpPolicy, typical: Tensor) -> dict[str, WeightRul
 
 @torch.no_grad()
 def dated_rules(policy: DatedSmpPolicy, outlook: Outlook) -> dict[str, DatedStrategy]:
-    """All but the last spend as the policy does."""
+    """A rule for the weights spends as the policy does, and is cut down to keep any reserve."""
     problem, typical = policy.problem, as_tensor(outlook.weights.mean(0))[None, None]
     rules = {label: rule for adviser in policy.advisers for label, rule in adviser.familiar_rules().items()}
     if problem.is_for_savers:
@@ -55,6 +96,7 @@ def dated_rules(policy: DatedSmpPolicy, outlook: Outlook) -> dict[str, DatedStra
     if problem.market.factors and not problem.features:
         rules |= timing_rules(policy, typical)
     strategies = {label: DatedStrategy(policy, rule) for label, rule in rules.items()}
-    if problem.has_spending and not problem.has_income:
-        strategies["Spending 4% of the first wealth a year"] = dated_strategy(policy, None, 0.04 * problem.x0)
+    if problem.has_spending and not years_of_work(problem):
+        for label, spending in spending_rules(problem).items():
+            strategies[label] = DatedStrategy(policy, None, spending, keeps_reserve=False)
     return strategies

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import ByName, Trade
-from dualfolio.dated.step import execute
+from dualfolio.dated.step import execute, first_date
 from dualfolio.errors import InputError
 from dualfolio.policies.function import WeightFunction
 from dualfolio.problems.trading import long_only
@@ -15,6 +15,8 @@ from dualfolio.support.parts import as_tensor
 
 LEAST_TRADE = 1e-9
 """Of wealth. Anything less is rounding, and is reported as no trade."""
+ADVISED = ("reserve", "tax")
+"""Of the features' series, those whose first value is a field of the result."""
 
 
 class DatedFunction(WeightFunction):
@@ -43,13 +45,11 @@ class DatedFunction(WeightFunction):
         return execute(problem, now, orders.spending, problem.constraint.project(orders.weights) + every_row)
 
     def forward(self, t: Tensor, wealth: Tensor, state: Tensor, *own_inputs: Tensor) -> Any:  # type: ignore[override]
-        trade = self.trade(t, wealth, state, *own_inputs)
-        is_last_date = self.problem.date_of(t[:, None, None]) == self.problem.steps
-        outputs = [
-            output[:, 0, 0]
-            for feature in self.problem.features
-            for output in feature.outputs_of(wealth[:, None, None], trade, is_last_date).values()
-        ]
+        problem, trade = self.problem, self.trade(t, wealth, state, *own_inputs)
+        last = problem.last_payouts(wealth[:, None, None])[0].money * bool(problem.setting.lives[-1])
+        is_last_date = problem.date_of(t[:, None, None]) == problem.steps
+        trade = trade._replace(spending=torch.where(is_last_date, last, trade.spending))
+        outputs = [output[:, 0, 0] for feature in problem.features for output in feature.outputs_of(trade).values()]
         return (trade.weights[:, 0], *outputs) if outputs else trade.weights[:, 0]
 
     def read_own_inputs(self, t: Tensor, given: dict[str, Any]) -> ByName:
@@ -72,6 +72,9 @@ class DatedFunction(WeightFunction):
         trade = self.trade(*self.columns()[1])
         amounts = trade.amounts.where(trade.amounts.abs() > LEAST_TRADE * self.problem.first_wealth, 0.0)
         outputs = {name: float(self.evaluate(name)) for name in self.outputs[1:]}
+        now = first_date(self.problem, 1)
+        shown = {name: value for feature in self.problem.features for name, value in feature.shown(now, trade).items()}
+        outputs |= {name: float(shown[name]) for name in ADVISED if name in shown}
         return {
             "weights": trade.weights.flatten().tolist(),
             "trades": amounts.flatten().tolist(),

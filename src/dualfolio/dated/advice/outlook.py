@@ -24,7 +24,7 @@ def series_of(problem: DatedProblem, period: Period) -> ByName:
     now, trade = period.now, period.trade
     series: ByName = {}
     for feature in problem.features:
-        series |= feature.arguments_at(now) | feature.outputs_of(now.wealth, trade, now.date == problem.steps)
+        series |= feature.arguments_at(now) | feature.outputs_of(trade) | feature.shown(now, trade)
     return series | ({"stocks": trade.weights.sum(-1, keepdim=True)} if problem.is_for_savers else {})
 
 

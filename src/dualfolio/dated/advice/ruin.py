@@ -1,4 +1,4 @@
-"""Whether a spending rule can leave nothing to spend, and how often it does."""
+"""Whether a strategy can leave nothing to spend or fail to meet a need, and how often it does."""
 
 from collections.abc import Callable
 
@@ -7,29 +7,45 @@ import torch
 from torch import Tensor
 
 from dualfolio.dated.advice.strategies import DatedStrategy
+from dualfolio.dated.payouts import Payout
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import DateState
 from dualfolio.dated.step import LEAST_WEALTH, DatedSimulator, first_date
 from dualfolio.support.noise import Noise, Stream
+from dualfolio.support.parts import as_tensor
 
 PATHS, STRESSED_PATHS = 4096, 256
 NOTHING = 1e-13
 """Of the wealth one date before. Spending everything leaves no more than this, by rounding."""
 MILDEST_CRASH, WORST_CRASH = 0.95, 1e-3
 """What a crash leaves of all that is at risk. A lognormal shock can do either."""
-DEEPEST_FALL = 1e-9
-"""Of the first wealth. Crashes stop there, well before any number underflows."""
+DEEPEST_FALL, NEAREST_TO_NEEDS = 1e-9, 1e-4
+"""Of the first wealth, and of the least that a date needs. Crashes stop there, well before rounding matters."""
+
+
+def is_fatal_to_run_out(problem: DatedProblem) -> bool:
+    """Otherwise there is no need to meet, and nothing has a finite utility."""
+    return bool(problem.floor or problem.reserve) or not problem.utility.value(as_tensor(0.0)).isfinite()
 
 
 def run_out(simulator: DatedSimulator, noise: Noise, after_period: Callable[[], None] = lambda: None) -> Tensor:
-    """Whether each path has nothing to spend on each date: (steps + 1, paths)."""
+    """Whether each path fails on each date: (steps + 1, paths)."""
     problem, earlier_wealth, rows = simulator.problem, simulator.now.wealth, []
+    just_enough_will_do = is_fatal_to_run_out(problem) and bool(problem.utility.value(as_tensor(0.0)).isfinite())
+    margin = -NOTHING if just_enough_will_do else NOTHING
+
+    def fails(now: DateState, payouts: list[Payout]) -> Tensor:
+        failed = (now.wealth <= LEAST_WEALTH) & (now.inflow < 0)
+        for payout in (*problem.exits(now), *payouts):
+            failed = failed | (payout.money - payout.use.base <= margin * earlier_wealth)
+        return failed
+
     for _ in range(problem.steps):
         period = simulator.advance(noise.increments(1, earlier_wealth.shape[1], problem.noise, 1.0))
-        rows.append(period.trade.spending <= NOTHING * earlier_wealth)
+        rows.append(fails(period.now, problem.payouts(period)))
         earlier_wealth = period.now.wealth
         after_period()
-    return torch.cat([*rows, simulator.now.wealth <= NOTHING * earlier_wealth])[..., 0]
+    return torch.cat([*rows, fails(simulator.now, problem.last_payouts(simulator.now.wealth))])[..., 0]
 
 
 def has_random_rate(problem: DatedProblem, now: DateState) -> bool:
@@ -37,19 +53,23 @@ def has_random_rate(problem: DatedProblem, now: DateState) -> bool:
     return isinstance(rate, Tensor) and bool(problem.market.factors) and float(rate.max()) > float(rate.min())
 
 
-def crashed(problem: DatedProblem, now: DateState, inflow: Tensor, left: Tensor) -> DateState:
+def crashed(problem: DatedProblem, now: DateState, left: Tensor) -> DateState:
     """The date as it would be if only the share `left` of the stocks, and of all else that is at risk, had remained."""
-    left = torch.where(now.wealth > DEEPEST_FALL * problem.first_wealth, left, 1.0)
-    stocks = now.holdings * now.wealth
+    deepest = DEEPEST_FALL * problem.first_wealth + (1 + NEAREST_TO_NEEDS) * problem.least_wealth(now)
+    left = torch.where(now.wealth > deepest, left, 1.0)
+    stocks, inflow = now.holdings * now.wealth, torch.as_tensor(now.inflow)
     cash = (now.wealth - stocks.sum(-1, keepdim=True) - inflow).clamp(min=0)
     if has_random_rate(problem, now):
         cash = cash * left
-    own = dict(now.own)
+    own, sure, is_at_risk = dict(now.own), 0.0, False
     for feature in problem.features:
-        inflow, changed = feature.in_crash(now, inflow, left)
-        own |= changed
+        is_risky, changed = feature.in_crash(now, left)
+        own, is_at_risk = own | changed, is_at_risk or is_risky
+        sure += 0.0 if is_risky else float((feature.expected_inflows() + 0 * problem.setting.times)[int(now.date)])
+    if is_at_risk:
+        inflow = sure + (inflow - sure) * left
     wealth = (cash + inflow + (stocks * left).sum(-1, keepdim=True)).clamp(min=LEAST_WEALTH)
-    return problem.state_at(now.date, wealth, now.state, stocks * left / wealth, own)
+    return problem.state_at(now.date, wealth, now.state, stocks * left / wealth, own)._replace(inflow=inflow)
 
 
 def can_run_out(strategy: DatedStrategy, seed: int) -> bool:
@@ -61,17 +81,17 @@ def can_run_out(strategy: DatedStrategy, seed: int) -> bool:
 
     def crash() -> None:
         left = torch.where(simulator.now.date >= starts, sizes, 1.0)
-        simulator.now = crashed(problem, simulator.now, simulator.inflow, left)
+        simulator.now = crashed(problem, simulator.now, left)
 
     return bool(run_out(simulator, noise, crash).any())
 
 
 @torch.no_grad()
 def ruin_probability(strategy: DatedStrategy, seed: int) -> float | None:
-    """The chance of being alive with nothing to spend: 0 if it is too small to see, and None if it can't happen."""
-    if strategy.spending_rule is None:
-        return None
+    """The chance of failing while alive: 0 if it is too small to see, and None if it can't happen."""
     problem = strategy.problem
+    if strategy.spending_rule is None and (strategy.keeps_reserve or not problem.reserve):
+        return None
     ruined = run_out(DatedSimulator(problem, strategy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY))
     if not ruined.any():
         return 0.0 if can_run_out(strategy, seed) else None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dualfolio.constraints import Simplex
-from dualfolio.dated.decision import Plan
+from dualfolio.dated.decision import Decision, Plan
 from dualfolio.dated.features.base import WeightRule
 from dualfolio.dated.features.costs.proximal import keep_untraded
 from dualfolio.dated.policy import DatedSmpPolicy
@@ -20,6 +20,7 @@ from dualfolio.support.parts import as_tensor
 from dualfolio.validation import checks
 
 SpendingRule = Callable[[DateState], Tensor]
+NEEDS_SPENDING = "A spending rule needs a solution with spending=optimal"
 
 
 class DatedStrategy(DatedPolicy):
@@ -28,11 +29,16 @@ class DatedStrategy(DatedPolicy):
     has_dual = False
 
     def __init__(
-        self, guide: DatedSmpPolicy, weights: WeightRule | None = None, spending: SpendingRule | None = None
+        self,
+        guide: DatedSmpPolicy,
+        weights: WeightRule | None = None,
+        spending: SpendingRule | None = None,
+        keeps_reserve: bool = True,
     ) -> None:
         super().__init__()
         self.problem, self.guide = guide.problem, guide
         self.weight_rule, self.spending_rule = weights, spending
+        self.keeps_reserve = keeps_reserve
         self.limits, self.within_limits = Simplex(), True
 
     @property
@@ -46,7 +52,11 @@ class DatedStrategy(DatedPolicy):
         plan = self.guide.plan(now, spending)
         weights = self.weight_rule(now, plan).expand(now.holdings.shape)
         self.within_limits &= keeps_to(self.problem, weights)
-        return Orders(plan.spending, weights, self.guide.hints(now, plan, weights), None)
+        if self.keeps_reserve and now.has_reserve:  # The step would cut them too, but the hints must know.
+            most = (plan.savings.free / plan.savings.saved.clamp(min=1e-300)).clamp(min=1e-300)
+            weights = weights / (weights.sum(-1, keepdim=True) / most).clamp(min=1)
+        hints = self.guide.hints(now, plan, weights)
+        return Orders(plan.spending, weights, hints, Decision(plan, hints.law, None))
 
 
 def offered(problem: DatedProblem, now: DateState) -> ByName:
@@ -74,9 +84,13 @@ def users_weights(problem: DatedProblem, strategy: Any) -> WeightRule:
     return weights
 
 
-def users_spending(problem: DatedProblem, spending: Any) -> SpendingRule:
+def require_spending(problem: DatedProblem) -> None:
     if not problem.has_spending:
-        raise InputError("A spending rule needs a solution with spending=optimal")
+        raise InputError(NEEDS_SPENDING)
+
+
+def users_spending(problem: DatedProblem, spending: Any) -> SpendingRule:
+    require_spending(problem)
     steady = None if callable(spending) else checks.number("The spending rule", spending, 0)
 
     def spend(now: DateState) -> Tensor:
@@ -84,12 +98,13 @@ def users_spending(problem: DatedProblem, spending: Any) -> SpendingRule:
             rate = ask("The spending rule", spending, now, None, **offered(problem, now))
         else:
             rate = torch.full_like(now.wealth, steady)
-        return (rate * problem.dt).clamp(min=0).minimum(problem.spendable(now))
+        return problem.use.before_tax(rate).clamp(min=0).minimum(problem.spendable(now))
 
     return spend
 
 
 def dated_strategy(guide: DatedSmpPolicy, weights: Any, spending: Any = None) -> DatedStrategy:
-    """A user's `weights` and `spending` a year. Each is fixed, a function, or None for the solution's own."""
+    """A user's `weights` and `spending` a year after tax. Each is fixed, a function, or None for the solution's own."""
     weight_rule = None if weights is None else users_weights(guide.problem, weights)
-    return DatedStrategy(guide, weight_rule, None if spending is None else users_spending(guide.problem, spending))
+    spending_rule = None if spending is None else users_spending(guide.problem, spending)
+    return DatedStrategy(guide, weight_rule, spending_rule, keeps_reserve=False)

@@ -1,11 +1,12 @@
 """What a problem on dates may have. `base` declares what a feature can say, and each other module is one feature."""
 
 from dualfolio.dated.features.base import FeaturePart
+from dualfolio.dated.features.flows import Flows
 from dualfolio.dated.features.income import Salary
 from dualfolio.dated.features.spending import Spending
 
-PARTS: dict[str, type[FeaturePart]] = {"income": Salary, "spending": Spending}
-"""What a user poses each with, by its config group and its argument of `solve`. Costs come with `Dated`.
+PARTS: dict[str, type[FeaturePart]] = {"income": Salary, "spending": Spending, "flows": Flows}
+"""What a user poses each with, by its config key and its argument of `solve`. Costs come with `Dated`.
 
 Features act in this order, and an exported policy takes their arguments in it, so a new one goes last.
 """

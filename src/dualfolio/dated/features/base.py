@@ -14,14 +14,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dualfolio.dated.decision import Choice, DualDraft, Forecast, Multipliers, Plan, Savings, SimpleRule, Tuning
+from dualfolio.dated.decision import (
+    Choice,
+    DualDraft,
+    Forecast,
+    Foresight,
+    Means,
+    Money,
+    Multipliers,
+    Plan,
+    Savings,
+    SimpleRule,
+    Tuning,
+)
 from dualfolio.dated.law import ShockLaw
+from dualfolio.dated.payouts import Payout, Use
 from dualfolio.dated.state import ByName, DateState, DualState, Orders, Period, RawDual, Trade
 from dualfolio.markets import Market
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
 from dualfolio.support.parts import Part
 from dualfolio.support.rotated_adam import Layer
+from dualfolio.utilities import Utility
 
 if TYPE_CHECKING:
     from dualfolio.dated.problem import DatedProblem
@@ -40,6 +54,15 @@ class Setting(NamedTuple):
     times: np.ndarray
     """The dates in years, up to the plan's end."""
     dt: float
+    use: Use
+    """Of spending, or else of final wealth."""
+    log_weights: np.ndarray
+    lives: np.ndarray
+    """Whether anyone is alive on each date. Only a plan that ends in a bequest has a date on which no one is."""
+
+    def when(self, date: int) -> str:
+        years = self.times[date]
+        return f"in year {years:.4g}" + ("" if self.age is None else f", at the age of {self.age + years:.4g}")
 
 
 class Arrival(NamedTuple):
@@ -53,11 +76,16 @@ class FeaturePart(Part):
     notes: Sequence[str] = ()
     """What a user should know about how it was read."""
 
+    @classmethod
+    def of(cls, given: Any) -> Any:
+        """What a user has `given` under its key, as a part if plain data can stand for one."""
+        return given
+
     def for_setting(self, setting: Setting) -> Self:
         """This part, checked and shaped for a problem, with its `validated` arguments and its `slips`."""
         return self
 
-    def feature(self, setting: Setting) -> "Feature":
+    def features(self, setting: Setting) -> list["Feature"]:
         raise NotImplementedError
 
 
@@ -78,6 +106,10 @@ class Feature(nn.Module):
         """The mean of the money that it brings on each date. The first date's is sure, and is part of X₀."""
         return 0.0
 
+    def least_cash(self, date: Tensor, own: ByName) -> Tensor | float:
+        """Its part of the reserve ρ. Every plan with a finite value must hold that, since the bound takes it to."""
+        return 0.0
+
     def spendable(self, now: DateState, money: Tensor) -> Tensor:
         """What it leaves of the `money` that could be spent today."""
         return money
@@ -90,12 +122,23 @@ class Feature(nn.Module):
         """Money that gives utility on the period's first date. Each adds Ũ(Y) + cY − U(c) to the gap."""
         return []
 
+    def exits(self, now: DateState) -> list[Payout]:
+        """The ways in which the plan may have ended just before this date, each with all that was saved."""
+        return []
+
+    def last_payouts(self, payouts: list[Payout], utility: Utility) -> list[Payout]:
+        """How the last date's wealth is used. It starts as one payout."""
+        return payouts
+
+    added_weight = 0.0
+    """Of its `exits` and `last_payouts`, to the sum of the objective's weights."""
+
     def arrival(self, now: DateState, trade: Trade, shocks: Tensor) -> Arrival:
         return Arrival(0.0, {})
 
-    def in_crash(self, now: DateState, inflow: Tensor, left: Tensor) -> tuple[Tensor, ByName]:
-        """Today's `inflow`, and any change in its state, if shocks had `left` only that share of what is at risk."""
-        return inflow, {}
+    def in_crash(self, now: DateState, left: Tensor) -> tuple[bool, ByName]:
+        """Whether today's money from it is at risk, and its state if shocks had `left` only that share of what is."""
+        return False, {}
 
     # The dual.
 
@@ -134,6 +177,18 @@ class Feature(nn.Module):
     """That an exported policy returns after the weights."""
     is_for_savers = False
     """Whether the report should compare the policy with savers' rules, such as 60/40."""
+    has_sums_of_money = False
+    """That don't grow with wealth, so that the report should show the policy against savings."""
+    years_of_work = 0.0
+    """Until what it brings in is a pension."""
+
+    def steady_income(self, now: DateState) -> Tensor | float:
+        """Its part of the date's inflow that a rule of thumb would spend."""
+        return 0.0
+
+    def shown(self, now: DateState, trade: Trade) -> ByName:
+        """Further series for the report."""
+        return {}
 
     def arguments_at(self, now: DateState) -> ByName:
         """The `arguments` that describe this state."""
@@ -147,11 +202,19 @@ class Feature(nn.Module):
         """Its own state, for `arguments` of shape (rows, 1, 1)."""
         return {}
 
-    def outputs_of(self, wealth: Tensor, trade: Trade, is_last_date: Tensor) -> ByName:
+    def outputs_of(self, trade: Trade) -> ByName:
         return {}
 
-    def adviser(self, problem: "DatedProblem", growth: float) -> "Adviser":
-        """`growth` is the sure rate that the myopic policy earns."""
+    # The policy.
+
+    has_kinks = False
+    """In marginal value, as lean dates have too."""
+
+    def lean_dates(self) -> list[int]:
+        """Those after which it brings in markedly more, so that cash may have to last until them."""
+        return []
+
+    def adviser(self, problem: "DatedProblem", foresight: Foresight) -> "Adviser":
         return Adviser(problem)
 
 
@@ -173,16 +236,20 @@ class Adviser(nn.Module):
         """`annuity` has, for each date, the years of that date's spending that the rest of a simple plan costs."""
         return rule
 
-    def future_money(self, now: DateState) -> Tensor | float:
-        """Its part of H, the present value of what comes in on later dates."""
-        return 0.0
+    def money(self, money: Money, now: DateState) -> Money:
+        """With what it brings or needs."""
+        return money
+
+    def rule_at(self, rule: Tensor, now: DateState, means: Means) -> Tensor:
+        """The `rule`'s spending a year, with any change that isn't in proportion to wealth."""
+        return rule
 
     def calendar_inputs(self) -> list[np.ndarray]:
         """Inputs in [−1, 1], each with a number for every date."""
         return []
 
-    def inputs(self, now: DateState, total: Tensor, annuity: Tensor) -> list[Tensor]:
-        """`input_count` more of order one, where `total` is X + H."""
+    def inputs(self, now: DateState, means: Means) -> list[Tensor]:
+        """`input_count` more of order one."""
         return []
 
     def build_networks(self, recipe: Recipe, scaler: StateScaler, observed: int, tuning: Tuning) -> None:
@@ -193,10 +260,15 @@ class Adviser(nn.Module):
     sweep_work = 0.0
     """Of `choose_weights`, as in `DatedPolicy`."""
 
-    def spending(self, now: DateState, forecast: Forecast) -> Tensor | float:
-        return 0.0
+    def spending(self, spending: Tensor, now: DateState, means: Means, forecast: Forecast) -> Tensor:
+        """c, which starts as nothing."""
+        return spending
 
-    def hedge_rules(self, now: DateState, savings: Savings) -> ByName:
+    def savings(self, savings: Savings, now: DateState, forecast: Forecast) -> Savings:
+        """With its own effect on the rule's risk aversion."""
+        return savings
+
+    def hedge_rules(self, now: DateState, means: Means, savings: Savings) -> ByName:
         """What `hedge` needs of the state. Training keeps it, and calls `hedge` again with a new forecast."""
         return {}
 

@@ -2,8 +2,8 @@
 
 Step     The pay I = Δ · expected pay · P · T arrives on each date. P, the product of the lasting shocks, is its state.
 Price    None of its own. The bound gains E Σ Y I, and Q covers its two shocks as well as the market's.
-Gap      No term of its own. The ban on borrowing against later pay is priced by δ, in the constraint's term.
-Network  It sees how short cash is beside all wealth, the next pay, and how near retirement is.
+Gap      No term of its own. `borrowing` prices the ban on borrowing against later pay.
+Network  It sees how near retirement is.
 """
 
 import copy
@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dualfolio.dated.decision import NO_SAVINGS, DualDraft, Forecast, Savings, Tuning
+from dualfolio.dated.decision import Forecast, Foresight, Means, Money, Savings
 from dualfolio.dated.features.base import Adviser, Arrival, Feature, FeaturePart, Setting
-from dualfolio.dated.state import ByName, DateState, DualState, Orders, Period, Trade
+from dualfolio.dated.state import ByName, DateState, Trade
 from dualfolio.errors import InputError
 from dualfolio.support.matrices import tail_sums
-from dualfolio.support.parts import as_tensor, constant, join
+from dualfolio.support.parts import as_tensor, constant, dot, join
 from dualfolio.validation import checks, labels
 from dualfolio.validation.slips import Slip
 
@@ -36,12 +36,8 @@ ODD_MONEY_RATIO = 1000
 
 RETIREMENT_NEARS = 4
 """The years over which the input for retirement rises."""
-FEWEST_YEARS, MOST_PAY_OVER_SPENDING = 0.02, 4
-"""They keep two inputs bounded: the log of the years of cash in hand, and the next pay."""
 ELASTICITY_SCALE = 0.2
 """Of the network's corrections to the elasticities, in units of γ."""
-TOLERATED_AVERSIONS, MOST_LOG_DROP = 2, 5
-"""Where something is saved, log Y may be this many risk aversions too high before δ brings it down, and by so much."""
 
 
 def read_profile(profile: Any) -> tuple[np.ndarray, int]:
@@ -176,9 +172,9 @@ class Salary(FeaturePart):
             raise InputError(f"income.profile has {len(self.profile)} years, and the working life has {needed}")
         return self.level * self.trend(years) * np.where(self.works(times), 1, self.replacement)
 
-    def feature(self, setting: Setting) -> Feature:
-        pay = setting.dt * self.expected_pay(setting.times)
-        return Income(self, setting, pay) if pay[1:].any() else Pay(pay, setting.dt)
+    def features(self, setting: Setting) -> list[Feature]:
+        pay = setting.dt * self.expected_pay(setting.times) * setting.lives
+        return [Income(self, setting, pay) if pay[1:].any() else Pay(pay, setting.dt)]
 
     def loadings(self, setting: Setting) -> Tensor:
         """Of log P′/P and of log T′ on Z: (2, noise). A shock that never comes has no column."""
@@ -204,6 +200,7 @@ class Pay(Feature):
     """What any pay has. On its own, it is pay that ends with the first date."""
 
     name, arguments, is_for_savers = "income", ("income",), True
+    has_sums_of_money = True
 
     def __init__(self, pay: np.ndarray, dt: float) -> None:
         super().__init__()
@@ -213,6 +210,14 @@ class Pay(Feature):
 
     def expected_inflows(self) -> np.ndarray:
         return self.pay.numpy()
+
+    def shock_dates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each date has a lasting shock, and whether it has a transitory one."""
+        never = np.zeros(len(self.pay), dtype=bool)
+        return never, never
+
+    def steady_income(self, now: DateState) -> Tensor:
+        return self.pay[now.date] * now.own[self.name]
 
     def first_state(self, wealth: Tensor) -> ByName:
         """P."""
@@ -243,6 +248,11 @@ class Income(Pay):
         """1 on the dates whose pay has shocks."""
         self.loadings = constant(salary.loadings(setting))
         self.own_shocks = self.loadings.shape[1] - setting.market.noise
+        self.years_of_work = min(salary.retire, float(setting.times[-1]))
+
+    def shock_dates(self) -> tuple[np.ndarray, np.ndarray]:
+        lasting, transitory = (self.shocked.bool().numpy() & bool(row.any()) for row in self.loadings)
+        return lasting, transitory
 
     def arrival(self, now: DateState, trade: Trade, shocks: Tensor) -> Arrival:
         """Both shocks are lognormal with mean 1."""
@@ -252,45 +262,34 @@ class Income(Pay):
         level = now.own[self.name] * lasting
         return Arrival(self.pay[date] * level * transitory, {self.name: level})
 
-    def in_crash(self, now: DateState, inflow: Tensor, left: Tensor) -> tuple[Tensor, ByName]:
-        has_lasting, has_transitory = (bool(self.shocked[now.date] * row.norm()) for row in self.loadings)
+    def in_crash(self, now: DateState, left: Tensor) -> tuple[bool, ByName]:
+        has_lasting, has_transitory = (dates[int(now.date)] for dates in self.shock_dates())
         level = now.own[self.name]
-        money = inflow * left if has_lasting or has_transitory else inflow
-        return money, {self.name: level * left if has_lasting else level}
+        return (has_lasting or has_transitory), {self.name: level * left if has_lasting else level}
 
-    def variate_inputs(self, period: Period, invested_share: Tensor) -> list[Tensor]:
-        return [invested_share, invested_share.square(), invested_share.sqrt()]
-
-    def adviser(self, problem: "DatedProblem", growth: float) -> Adviser:
-        return IncomeAdviser(problem, self, growth)
+    def adviser(self, problem: "DatedProblem", foresight: Foresight) -> Adviser:
+        return IncomeAdviser(problem, self, foresight)
 
 
 class IncomeAdviser(Adviser):
     """A stored run depends on every number that scales an input."""
 
-    tuning = Tuning(
-        level_error=0.23,
-        least_curvature=0.5,
-        spread_scale=1.5,
-        aversion_scale=0.2,
-        adds_inputs=True,
-        invests_boldly=True,
-    )
-    input_count = 5
-
-    def __init__(self, problem: "DatedProblem", income: Income, growth: float) -> None:
+    def __init__(self, problem: "DatedProblem", income: Income, foresight: Foresight) -> None:
         super().__init__(problem)
         self.income = income
         aversion = problem.utility.at(problem.first_wealth)[2]
         lasting_variance = float(income.loadings[0].square().sum())
         for_risk = 0.5 * aversion * lasting_variance * income.shocked.numpy().cumsum()
-        pay = income.pay.numpy()
-        from_today = tail_sums(pay, -growth * problem.dates_in_years - for_risk)
-        self.present_value = nn.Buffer(as_tensor(np.maximum(from_today - pay, 0)))
-        """Of the pay on later dates where P = 1, discounted for growth and for its own risk."""
+        present_values = foresight.present_values(income.pay.numpy(), -for_risk).clip(min=0)
+        self.present_value = nn.Buffer(as_tensor(present_values).squeeze(-1))
+        """Of the pay on later dates where P = 1, discounted for its own risk too. One end has no axis."""
 
-    def future_money(self, now: DateState) -> Tensor:
-        return self.present_value[now.date] * now.own[self.income.name]
+    def later_pay(self, now: DateState) -> Tensor:
+        """Its present value: (..., ends)."""
+        return self.present_value.view(self.problem.steps + 1, -1)[now.date[..., 0]] * now.own[self.income.name]
+
+    def money(self, money: Money, now: DateState) -> Money:
+        return Money(money.cash, money.future + self.later_pay(now), money.next + self.next_pay(now))
 
     def next_pay(self, now: DateState) -> Tensor:
         return self.income.pay[self.next_date(now)] * now.own[self.income.name]
@@ -304,31 +303,12 @@ class IncomeAdviser(Adviser):
         years_of_work = tail_sums(self.problem.dt * works_next, np.zeros_like(works_next))
         return [2.0 * (years_of_work > 0) - 1, 2 * np.exp(-years_of_work / RETIREMENT_NEARS) - 1]
 
-    def inputs(self, now: DateState, total: Tensor, annuity: Tensor) -> list[Tensor]:
-        """Four views of cash, since the ban on borrowing bends marginal value where it is short. Then the next pay."""
-        dt, rule_spending = self.problem.dt, total / annuity[now.date]
-        years_of_cash = now.wealth / rule_spending
-        share_in_hand = now.wealth / total
-        log_years = (years_of_cash + FEWEST_YEARS).log()
-        first_years = 6 * years_of_cash / (years_of_cash + 1)
-        first_period = torch.exp(years_of_cash * (-1 / dt))
-        pay_over_spending = (self.next_pay(now) / (rule_spending * dt)).clamp(max=MOST_PAY_OVER_SPENDING)
-        # Each is shifted and scaled to be of order one.
-        return [2 * share_in_hand - 1, log_years - 0.5, first_years - 3, 4 * first_period - 1, pay_over_spending - 1]
-
-    def hedge_rules(self, now: DateState, savings: Savings) -> ByName:
+    def hedge_rules(self, now: DateState, means: Means, savings: Savings) -> ByName:
         """The rule's elasticities of Y′ to the two shocks: γ times the share of all wealth that each moves."""
-        shares = join(savings.future_money, self.next_pay(now)) / savings.total
+        shares = join(dot(self.later_pay(now), means.focus), self.next_pay(now)) / savings.total
         unit = savings.utility_aversion * self.income.shocked[self.next_date(now)]
         return {"pay_elasticities": unit * shares, "pay_elasticity_unit": unit}
 
     def hedge(self, hedge: Tensor, forecast: Forecast, rules: ByName) -> Tensor:
         corrections = rules["pay_elasticity_unit"] * (ELASTICITY_SCALE * forecast.own_shock_outputs)
         return hedge - (rules["pay_elasticities"] + corrections) @ self.income.loadings
-
-    def amend_dual(self, draft: DualDraft, now: DateState, orders: Orders, prices: DualState) -> DualDraft:
-        """A larger δ costs little where little is saved, so there Y may drop to the marginal value of saving."""
-        savings = orders.decision.plan.savings
-        too_high = prices.log_price - orders.decision.plan.forecast.log_marginal
-        tolerated = TOLERATED_AVERSIONS * savings.rule_aversion * (savings.saved > NO_SAVINGS * now.wealth)
-        return draft._replace(extra_discount=torch.expm1((too_high - tolerated).clamp(0, MOST_LOG_DROP)))

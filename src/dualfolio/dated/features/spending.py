@@ -12,11 +12,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from dualfolio.dated.decision import Forecast, SimpleRule, Tuning
+from dualfolio.dated.decision import Forecast, Foresight, Means, SimpleRule, Tuning
 from dualfolio.dated.features.base import Adviser, Feature, FeaturePart, Setting
+from dualfolio.dated.features.bequest import Bequest
+from dualfolio.dated.features.sure_money import Floor
+from dualfolio.dated.features.tax import Tax, read_brackets
+from dualfolio.dated.payouts import TaxedUse, Use
 from dualfolio.dated.state import ByName, DateState, Orders, Period, Trade
 from dualfolio.errors import InputError
 from dualfolio.validation import checks
@@ -29,6 +32,7 @@ ODD_DISCOUNT = 0.5
 """Below this, spending.discount was probably meant as a rate."""
 ODD_MODAL_AGE, ODD_LAST_AGE = 50, 130
 """Below the first, spending.modal_age may be years left. Beyond the second, the horizon may be an age."""
+MOST_BEQUEST_YEARS = 1000
 
 
 def read_discount(discount: Any) -> tuple[float, list[Slip]]:
@@ -42,6 +46,16 @@ def read_discount(discount: Any) -> tuple[float, list[Slip]]:
     return factor, [Slip("spending.discount", text)] if factor < ODD_DISCOUNT else []
 
 
+def read_bequest(years: Any, threshold: Any) -> tuple[float, float]:
+    years = checks.number("spending.bequest_years", years, 0)
+    if years > MOST_BEQUEST_YEARS:
+        raise InputError(f"spending.bequest_years is {years:g}. It counts years of spending, and is not money.")
+    threshold = checks.number("spending.bequest_threshold", threshold, 0, 1e30)
+    if threshold and not years:
+        raise InputError("spending.bequest_threshold needs spending.bequest_years, which says how much heirs count")
+    return years, threshold
+
+
 def read_deaths(table: Mapping[Any, Any]) -> dict[int, float]:
     deaths = {
         checks.integer("spending.life_table's age", age, 0): checks.number(f"spending.life_table[{age}]", chance, 0, 1)
@@ -51,10 +65,13 @@ def read_deaths(table: Mapping[Any, Any]) -> dict[int, float]:
 
 
 class Spending(FeaturePart):
-    """Maximise Σ Δ · discountᵗ · S(t) · E U(spending a year), where S is the chance of being alive.
+    """Maximise Σ Δ · discountᵗ · S(t) · E U(spending a year − floor), where S is the chance of being alive.
 
     S follows Gompertz's law if there is a `modal_age`, or a `life_table`: a file, a DataFrame or {age: probability}.
     The keys after that choose among a file's tables. The table is stored as it was read.
+
+    `tax` has a [threshold, marginal rate] for each bracket of what is taken out in a year. A bequest W is worth
+    bequest_years · U(bequest_threshold + W / bequest_years).
     """
 
     def __init__(
@@ -69,6 +86,10 @@ class Spending(FeaturePart):
         sex: str | None = None,
         year: int | str | None = None,
         measure: str | None = None,
+        floor: float = 0.0,
+        bequest_years: float = 0.0,
+        bequest_threshold: float = 0.0,
+        tax: Any = None,
     ) -> None:
         super().__init__()
         self.discount, self.slips = read_discount(discount)
@@ -84,6 +105,9 @@ class Spending(FeaturePart):
                 f"spending.modal_age={self.modal_age:g} is the likeliest age of death, and not the years that are left."
             )
             self.slips.append(Slip("spending.modal_age", text))
+        self.floor = checks.number("spending.floor", floor, 0, 1e30)
+        self.bequest_years, self.bequest_threshold = read_bequest(bequest_years, bequest_threshold)
+        self.tax = read_brackets(tax)
         self.notes: list[str] = []
         choices = {"column": column, "sheet": sheet, "sex": sex, "year": year, "measure": measure}
         if life_table is None or isinstance(life_table, Mapping):
@@ -95,7 +119,8 @@ class Spending(FeaturePart):
 
             life_table = read_life_table(life_table, Choices(**choices), self.age or 0.0, self.notes)
         self.deaths = None if life_table is None else read_deaths(life_table)
-        self.validated = {key: getattr(self, key) for key in ("discount", "age", "modal_age", "dispersion")}
+        keys = "discount", "age", "modal_age", "dispersion", "floor", "bequest_years", "bequest_threshold", "tax"
+        self.validated = {key: getattr(self, key) for key in keys}
         self.validated["life_table"] = self.deaths
 
     def log_survival(self, times: np.ndarray) -> np.ndarray:
@@ -124,6 +149,15 @@ class Spending(FeaturePart):
         """log(βᵗ S(t))."""
         return times * math.log(self.discount) + self.log_survival(times)
 
+    def log_deaths(self, times: np.ndarray) -> np.ndarray:
+        """log(βᵗ (S on the date before − S)), which is −∞ on the first."""
+        logs = self.log_survival(times)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return times * math.log(self.discount) + np.append(-np.inf, logs[:-1] + np.log(-np.expm1(np.diff(logs))))
+
+    def use(self, dt: float) -> Use:
+        return TaxedUse.of(dt, -self.floor, self.tax) if self.tax else Use(dt, -self.floor)
+
     def for_setting(self, setting: Setting) -> Self:
         if self.age is None or (last_age := self.age + setting.posed_horizon) <= ODD_LAST_AGE:
             return self
@@ -132,25 +166,33 @@ class Spending(FeaturePart):
         spending.slips.append(Slip("horizon", text))
         return spending
 
-    def feature(self, setting: Setting) -> Feature:
-        return SpendingOnDates(setting.dt)
+    def features(self, setting: Setting) -> list[Feature]:
+        features: list[Feature] = [SpendingOnDates(setting.use)]
+        if self.floor:
+            features.append(Floor())
+        if self.bequest_years:
+            heirs = Use(self.bequest_years, self.bequest_threshold)
+            features.append(Bequest(heirs, self.log_deaths(setting.times), setting))
+        if self.tax:
+            features.append(Tax(setting.use))
+        return features
 
 
 class SpendingOnDates(Feature):
     name, outputs, is_for_savers = "spending", ("spending",), True
 
-    def __init__(self, dt: float) -> None:
+    def __init__(self, use: Use) -> None:
         super().__init__()
-        self.dt = dt
+        self.use = use
 
     def payouts(self, period: Period) -> list[Tensor]:
         return [period.trade.spending]
 
-    def outputs_of(self, wealth: Tensor, trade: Trade, is_last_date: Tensor) -> ByName:
-        """The spending a year. On the last date it is all that is left."""
-        return {"spending": torch.where(is_last_date, wealth, trade.spending) / self.dt}
+    def outputs_of(self, trade: Trade) -> ByName:
+        """The spending a year, after tax."""
+        return {"spending": self.use.after_tax(trade.spending)}
 
-    def adviser(self, problem: "DatedProblem", growth: float) -> Adviser:
+    def adviser(self, problem: "DatedProblem", foresight: Foresight) -> Adviser:
         return SpendingAdviser(problem)
 
 
@@ -160,11 +202,12 @@ class SpendingAdviser(Adviser):
     def simple_rule(self, rule: SimpleRule, annuity: Tensor) -> SimpleRule:
         return SimpleRule(1 / annuity, self.problem.log_weights.clone(), 1 - self.problem.dt / annuity)
 
-    def spending(self, now: DateState, forecast: Forecast) -> Tensor:
-        """What has the marginal utility of a unit saved, or all that there is if that is less."""
-        return (self.problem.dt * forecast.equivalent).minimum(self.problem.spendable(now))
+    def spending(self, spending: Tensor, now: DateState, means: Means, forecast: Forecast) -> Tensor:
+        """What has the marginal utility of a unit saved, or all that there is above the reserve if that is less."""
+        problem = self.problem
+        wanted = problem.use.money_like(problem.utility, forecast.equivalent)
+        return wanted.minimum(problem.spendable(now) - now.reserve).clamp(min=0)
 
     def log_marginal(self, log_marginal: Tensor, now: DateState, orders: Orders) -> Tensor:
         """That of spending, which is the larger where nothing is saved."""
-        problem = self.problem
-        return problem.log_weights[now.date] + problem.utility.log_marginal(orders.spending / problem.dt)
+        return self.problem.spent(now.date, orders.spending).log_marginal(self.problem.utility, log_marginal)

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dualfolio.dated.decision import Foresight
 from dualfolio.dated.features.base import Adviser, Feature, Setting
 from dualfolio.dated.features.costs.adviser import NAME, CostAdviser
 from dualfolio.dated.features.costs.markup import MarkupUnderQ, NextMarkup, Rings
@@ -74,5 +75,5 @@ class Costs(Feature):
     def variate_inputs(self, period: Period, invested_share: Tensor) -> list[Tensor]:
         return [period.trade.weights.sum(-1, keepdim=True)]
 
-    def adviser(self, problem: "DatedProblem", growth: float) -> Adviser:
+    def adviser(self, problem: "DatedProblem", foresight: Foresight) -> Adviser:
         return CostAdviser(problem, self.under_q)

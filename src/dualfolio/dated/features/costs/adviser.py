@@ -112,9 +112,7 @@ class CostAdviser(Adviser):
             now.t, now.date, plan.inputs.observed, stock_inputs, one_period.aversion
         )
         held = held_shares(now, plan.savings)
-        optimum = proximal.maximise(
-            continuation.added_to(one_period), problem.constraint, held, problem.cost, self.sweeps
-        )
+        optimum = proximal.maximise(continuation.added_to(one_period), plan.limits, held, problem.cost, self.sweeps)
         weights = proximal.keep_untraded(optimum.weights, held, problem.constraint, problem.cost)
         return Choice(
             weights, optimum, Position(one_period, continuation, stock_inputs, torch.sign(optimum.weights - held))
@@ -137,8 +135,7 @@ class CostAdviser(Adviser):
         return Markups(inputs, function, under_q, expected, today)
 
     def first_prices(self, now: DateState, orders: Orders) -> ByName:
-        multipliers = orders.decision.choice.optimum.multipliers(self.problem.constraint)
-        return {NAME: self.markups(now, orders, multipliers).today}
+        return {NAME: self.markups(now, orders, orders.decision.multipliers()).today}
 
     def amend_dual(self, draft: DualDraft, now: DateState, orders: Orders, prices: DualState) -> DualDraft:
         """Take Q and the multipliers of an investor who trades freely at the marked-up prices.
@@ -151,9 +148,9 @@ class CostAdviser(Adviser):
         ahead = continuation.gradient(one_period.gradient(weights), weights)
         view = continuation.view - ahead + problem.cost * (markups.expected - prices.own[NAME])
         objective = continuation._replace(view=view).added_to(one_period)
-        free = torch.zeros_like(problem.cost)
-        optimum = proximal.maximise(objective, problem.constraint, weights, free, self.sweeps, decision.choice.optimum)
-        multipliers = optimum.multipliers(problem.constraint)
+        free, limits = torch.zeros_like(problem.cost), decision.plan.limits
+        optimum = proximal.maximise(objective, limits, weights, free, self.sweeps, decision.choice.optimum)
+        multipliers = optimum.multipliers(limits)
         mean = draft.law.mean + decision.plan.aversion * problem.exposure(now, weights - multipliers.face)
         own = {**draft.own, NAME: markups.function}
         return draft._replace(multipliers=multipliers, law=draft.law._replace(mean=mean), own=own)
@@ -239,7 +236,7 @@ class CostAdviser(Adviser):
         }
 
     def cost_free_target(self, now: DateState, plan: Plan) -> Tensor:
-        constraint, free = self.problem.constraint, torch.zeros_like(self.problem.cost)
+        constraint, free = plan.limits, torch.zeros_like(self.problem.cost)
         optimum = proximal.maximise(self.one_period(now, plan), constraint, now.holdings, free, self.sweeps)
         return constraint.project(optimum.weights)
 
@@ -255,5 +252,5 @@ class CostAdviser(Adviser):
 
     def one_period_optimum(self, now: DateState, plan: Plan) -> Tensor:
         constraint, cost, held = self.problem.constraint, self.problem.cost, held_shares(now, plan.savings)
-        optimum = proximal.maximise(self.one_period(now, plan), constraint, held, cost, self.sweeps)
+        optimum = proximal.maximise(self.one_period(now, plan), plan.limits, held, cost, self.sweeps)
         return proximal.keep_untraded(optimum.weights, held, constraint, cost)

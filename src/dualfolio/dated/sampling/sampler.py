@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,9 +21,10 @@ from dualfolio.certificate.sampler import (
 )
 from dualfolio.dated.dual import DualPath
 from dualfolio.dated.problem import DatedProblem
+from dualfolio.dated.sampling.paths import DatedPaths, DualTotals, Payouts
+from dualfolio.dated.sampling.variates import DatedVariates
 from dualfolio.dated.state import ByName, DatedPolicy
 from dualfolio.dated.step import DatedSimulator, first_date
-from dualfolio.dated.variates import DatedVariates
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Sampling
 from dualfolio.support.noise import Noise
@@ -35,8 +35,8 @@ MOST_BATCH, FEWEST_BATCH, BATCH_NUMBERS = 4096, 512, 20_480
 """Paths, and paths times assets. A larger batch no longer fits the processor's cache."""
 WIDTH_FOR_THE_BUDGET_BP = 6.0
 """With no tolerance named, a width is good enough once that share of the budget is spent which it is of this."""
-RIDGE = 1e-7
-"""Of the variates' least squares. Many of them are nearly alike."""
+LEAST_RIDGE, CAUTION = 1e-7, 16
+"""Of the variates' least squares. Many of them are nearly alike. The second is the target's variance over a term's."""
 PRICE_STEPS, MOST_PRICE_STEP = 5, 5.0
 """Newton's steps on the log of Y's multiple, and the largest miss that one of them answers."""
 BASE_WORK, SHOCKS_FOR_WORK, SWEEPS_FOR_WORK = 1, 12, 160
@@ -48,75 +48,15 @@ def path_work(problem: DatedProblem, policy: DatedPolicy) -> float:
     return BASE_WORK + problem.noise / SHOCKS_FOR_WORK + problem.market.assets * policy.sweep_work / SWEEPS_FOR_WORK
 
 
-class DualTotals(NamedTuple):
-    log_prices: Tensor
-    """The log of Y over each payout's weight in the objective, so that it compares with U′: (payouts, paths)."""
-    budget: Tensor
-    inflows: Tensor
-    losses: ByName
-    """As in `DualPath`: each (paths,)."""
+def cautious_coefficients(design: Tensor, target: Tensor) -> Tensor | None:
+    """With the ridge of a prior under which each variate explains only a part of the `target`.
 
-
-class DatedPaths(NamedTuple):
-    """A payout is money that gives utility: a date's spending, or what is left at the end."""
-
-    weights: Tensor
-    """Of each payout in the objective: (payouts, 1)."""
-    amounts: Tensor
-    """What U is applied to: (payouts, paths)."""
-    log_ratios: Tensor
-    """(payouts, paths)."""
-    variates: Tensor
-    """(paths, count)."""
-    dual: DualTotals | None
-
-    def only(self, chosen: slice) -> "DatedPaths":
-        amounts, log_ratios, dual = self.amounts[:, chosen], self.log_ratios[:, chosen], self.dual
-        if dual:
-            losses = {cause: loss[chosen] for cause, loss in dual.losses.items()}
-            dual = DualTotals(dual.log_prices[:, chosen], dual.budget[chosen], dual.inflows[chosen], losses)
-        return DatedPaths(self.weights, amounts, log_ratios, self.variates[chosen], dual)
-
-    def total(self, terms: Tensor) -> Tensor:
-        """The sum of `terms` over the payouts, as in the objective: (1, paths)."""
-        return (self.weights * self.log_ratios.exp() * terms).sum(0, keepdim=True)
-
-    def paid(self, dual: DualTotals) -> Tensor:
-        """Σ Yc and the losses. Less Σ YI, that is a martingale which starts from the budget."""
-        return sum(dual.losses.values(), self.total(dual.log_prices.exp() * self.amounts))
-
-    def martingale(self, dual: DualTotals) -> Tensor:
-        """Its mean is 1."""
-        return (self.paid(dual) - dual.inflows) / dual.budget
-
-
-class Payouts:
-    """Collects them along one batch of paths."""
-
-    def __init__(self) -> None:
-        self.dates: list[int] = []
-        self.money: list[Tensor] = []
-        self.log_ratios: list[Tensor] = []
-        self.log_prices: list[Tensor] = []
-
-    def add(self, date: int, money: Tensor, log_ratio: Tensor, dual: DualPath | None) -> None:
-        self.dates.append(date)
-        self.money.append(money[0, :, 0])
-        self.log_ratios.append(log_ratio[0, :, 0])
-        if dual:
-            self.log_prices.append(dual.prices.log_price[0, :, 0])
-
-    def as_paths(self, problem: DatedProblem, variates: DatedVariates | None, dual: DualPath | None) -> DatedPaths:
-        log_weights, totals = problem.log_weights[self.dates, None], None
-        if dual:
-            losses = {cause: loss.flatten() for cause, loss in dual.losses.items()}
-            log_prices = torch.stack(self.log_prices) - log_weights
-            totals = DualTotals(log_prices, dual.budget.flatten(), dual.inflows.flatten(), losses)
-        amounts = torch.stack(self.money) / problem.payout_period
-        sums = variates.totals() if variates else amounts.new_zeros(amounts.shape[1], 0)
-        return DatedPaths(
-            problem.payout_period * log_weights.exp(), amounts, torch.stack(self.log_ratios), sums, totals
-        )
+    Two variates may be alike on every pilot path and differ on a rare one. Fitted to noise, they would blow that up.
+    """
+    if (first := fit_coefficients(design, target, LEAST_RIDGE)) is None:
+        return None
+    unexplained = float(((target - design @ first).var() / target.var()).nan_to_num())
+    return fit_coefficients(design, target, max(LEAST_RIDGE, CAUTION * unexplained / (len(design) - design.shape[1])))
 
 
 class DatedSampler:
@@ -179,21 +119,19 @@ class DatedSampler:
         problem = self.problem
         simulator = DatedSimulator(problem, self.policy, first_date(problem, paths), tilt)
         variates = DatedVariates(problem, self.scaler) if self.scaler else None
-        dual, payouts = None, Payouts()
+        payouts = Payouts(problem)
         for date in range(problem.steps):
             normals = draw().to(problem.holdings.device)
             period = simulator.advance(normals)
             if self.has_dual and date == 0:
-                dual = DualPath(simulator, period)
-            for feature in problem.features:
-                for money in feature.payouts(period):
-                    payouts.add(date, money, period.log_ratio, dual)
-            if dual:
-                dual.advance(period)
+                payouts.dual = DualPath(simulator, period)
+            payouts.add_date(period.now, period.log_ratio, problem.payouts(period), period.orders)
+            if payouts.dual:
+                payouts.dual.advance(period)
             if variates:
                 variates.add(period, normals)
-        payouts.add(problem.steps, simulator.now.wealth, simulator.log_ratio, dual)
-        return payouts.as_paths(problem, variates, dual)
+        payouts.add_date(simulator.now, simulator.log_ratio, problem.last_payouts(simulator.now.wealth), None)
+        return payouts.as_paths(variates)
 
     def prices(self, dual: DualTotals) -> Tensor:
         return (dual.log_prices + self.log_multiple).exp()
@@ -229,13 +167,14 @@ class DatedSampler:
         self.variate_unit = float(pilot.total(self.sizes(pilot)["lower"]).mean())
         affordable = pilot.amounts.shape[1] // PATHS_FOR_A_VARIATE
         design = paired(self.variates(pilot)[None])[0][:, :affordable]
-        self.coefficients = fit_coefficients(design, paired(self.utilities(pilot))[0], RIDGE)
+        self.coefficients = cautious_coefficients(design, paired(self.utilities(pilot))[0])
 
     def fit_multiple(self, pilot: DatedPaths, dual: DualTotals, risk_aversion: float) -> None:
         """The bound is least where the dual's investor spends just what the policy has to pay with."""
+        paid = sum(dual.losses.values(), pilot.paid_above_bases(dual)).mean()
         for _ in range(PRICE_STEPS):
-            spent = pilot.total(self.sizes(pilot)["upper"]).mean() / math.exp(self.log_multiple)
-            miss = (spent / pilot.paid(dual).mean()).log().nan_to_num()
+            spent = pilot.at_prices(self.problem.utility, self.prices(dual)).paid_above_bases(dual).mean()
+            miss = (spent / paid).log().nan_to_num()
             self.log_multiple += risk_aversion * float(miss.clamp(-MOST_PRICE_STEP, MOST_PRICE_STEP))
 
     def unit_means(self, paths: DatedPaths) -> ByName:
@@ -262,7 +201,8 @@ class DatedSampler:
         if not paths.dual:
             return {}
         utility, prices = self.problem.utility, self.prices(paths.dual)
-        mismatch = utility.conjugate(prices) + paths.amounts * prices - utility.value(paths.amounts)
+        best = paths.at_prices(utility, prices)
+        mismatch = utility.value(best.amounts) - utility.value(paths.amounts) + prices * (paths.rates - best.rates)
         losses = {cause: math.exp(self.log_multiple) * loss[None] for cause, loss in paths.dual.losses.items()}
         return {"marginal_utility": paths.total(mismatch), **losses}
 

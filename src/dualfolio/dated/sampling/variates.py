@@ -29,6 +29,16 @@ def factor_directions(market: Market) -> Tensor:
     return (market.mixing / sizes)[sizes[:, 0] > 0][:MOST_FACTOR_SHOCKS]
 
 
+def above_reserve(period: Period) -> Period:
+    """With the trade of one who counts only what is invested above the reserve."""
+    if not period.now.has_reserve:
+        return period
+    trade = period.trade
+    free = (trade.invested - period.now.reserve).clamp(min=1e-300)
+    weights = (trade.weights * trade.invested / free).clamp(max=1)
+    return period._replace(trade=trade._replace(weights=weights, invested=free))
+
+
 def invested_share(period: Period) -> Tensor:
     """A/(A + H): how much of all wealth, future money included, is exposed to returns."""
     return period.trade.invested / (period.trade.invested + period.orders.hints.future_money + 1e-300)
@@ -49,8 +59,7 @@ class Shocks(NamedTuple):
 
 def by_row(*columns: Tensor) -> Tensor:
     """(count, paths), from one date's `columns`. torch is fastest with the paths on the last axis."""
-    paths = max(column.shape[1] for column in columns)
-    return torch.cat([column[0].T.expand(-1, paths) for column in columns])
+    return torch.cat([column.mT for column in columns], 1)[0]
 
 
 def zero_mean_shocks(problem: DatedProblem, period: Period, shocks: Shocks) -> Tensor:
@@ -115,7 +124,9 @@ def functions_of_the_present(problem: DatedProblem, scaler: StateScaler, period:
     left = 1 - now.t / problem.horizon
     state = scaler(now.wealth, now.state)[..., :MOST_INPUTS].clamp(-FURTHEST_INPUT, FURTHEST_INPUT)
     inputs = state, *(column for feature in problem.features for column in feature.variate_inputs(period, share))
-    functions = by_row(torch.ones_like(left), left, left.square(), *inputs, *(column * left for column in inputs))
+    functions = by_row(*inputs)
+    of_time = torch.cat([torch.ones_like(left), left, left.square()], 1)[0].expand(-1, functions.shape[1])
+    functions = torch.cat([of_time, functions, functions * left[0]])
     return functions * (period.log_ratio + period.orders.hints.log_scale)[0].T.exp()
 
 
@@ -131,6 +142,7 @@ class DatedVariates:
         """Each is (functions, shocks, paths)."""
 
     def add(self, period: Period, noise: Tensor) -> None:
+        period = above_reserve(period)
         problem, exposure = self.problem, period.now.market.volatility.exposure(period.trade.weights)
         portfolio = dot(exposure, noise[..., : problem.market.assets])
         shocks = Shocks(noise, exposure, portfolio, noise @ self.other_directions.T, self.other_directions)

@@ -1,0 +1,1 @@
+"""Samples of both bounds, for the certificate."""
