@@ -250,6 +250,12 @@ def test_flows_move_wealth_on_their_dates_and_dont_count_as_returns():
     assert RATE <= test.performance["promised_return"] < 0.2
 
 
+def test_a_saver_may_start_from_nothing():
+    figures = with_flows([{"amount": 400}], x0=0).performance["strategies"]["policy"]
+    assert figures["wealth"][0] == 0 < 500 < figures["wealth"][-1]
+    assert np.isfinite([figures["growth"], figures["sure_return"]]).all()
+
+
 def test_an_outflow_that_cant_be_met_is_reported():
     test = with_flows([{"amount": -5000, "at": 1.5}])
     assert test.performance["unaffordable"] == ["2019-12-31"]

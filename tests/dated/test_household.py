@@ -131,6 +131,14 @@ def test_a_life_table_that_ends_early_leaves_the_rest_to_the_heirs(household):
     assert solution.spend(4, 100) == 0
 
 
+def test_an_outflow_today_is_paid_by_selling_stocks():
+    trading, flows = df.Dated(1, 0.01, holdings=1), [{"amount": -40, "at": 0}]
+    solution = df.solve(**{**PLAN, "x0": 100, "horizon": 2, "spending": None, "trading": trading, "flows": flows})
+    (weight,), (trade,) = solution.result["weights"], solution.trades
+    assert 100 + trade == pytest.approx(weight * (60 + 0.01 * trade))
+    assert solution.certificate["width_bp"] < 1
+
+
 def test_a_fund_with_liabilities_and_a_limit_is_certified(household):
     fund = type(household)(0.02, 0.07, 0.16, 3, 1, -10.0 * (YEARS < 6), most_stock=0.5)
     changed = {"x0": 100, "spending": None, "flows": [{"amount": -10, "end": 6}], "constraint": df.Box(0, 0.5)}

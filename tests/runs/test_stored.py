@@ -117,3 +117,11 @@ def test_a_run_on_dates_that_was_interrupted_in_format_3_resumes(command, tmp_pa
 def test_a_run_stored_in_format_4_loads():
     folder = STORED.with_name("format-4") / "costs"
     assert df.load(folder).weights() == pytest.approx(result_in(folder)["weights"], abs=1e-5)
+
+
+def test_a_household_stored_in_format_4_keeps_its_policy():
+    folder = STORED.with_name("format-4") / "household"
+    solution, stored = df.load(folder), json.loads((folder / "policy.json").read_text())
+    assert {feature.name for feature in solution.problem.features} >= {"flows", "floor", "tax", "bequest", "reserve"}
+    np.testing.assert_allclose(solution.weights(**stored["arguments"]), stored["weights"], atol=1e-5)
+    np.testing.assert_allclose(solution.spend(**stored["arguments"]), stored["spending"], rtol=1e-5)

@@ -42,7 +42,13 @@ def test_a_file_says_the_same_as_a_list(text, tmp_path):
 def test_a_frame_and_a_workbook_say_the_same_as_a_list(tmp_path):
     frame = pd.DataFrame(LISTED)
     frame.to_excel(tmp_path / "flows.xlsx", index=False)
-    for flows in (frame, frame.iloc[::-1], frame.fillna({"name": "fees"}).set_index("name"), tmp_path / "flows.xlsx"):
+    for flows in (
+        frame,
+        frame.to_dict("records"),
+        frame.iloc[::-1],
+        frame.fillna({"name": "fees"}).set_index("name"),
+        tmp_path / "flows.xlsx",
+    ):
         assert posed(flows).inflows.tolist() == pytest.approx(EXPECTED)
 
 

@@ -60,7 +60,9 @@ class DatedFunction(WeightFunction):
 
     def read_holdings(self, holdings: Any) -> Tensor:
         names = self.problem.market.names
-        held = self.problem.holdings[0, 0] if holdings is None else as_tensor(holdings)
+        if holdings is None:  # After an outflow today, they may be more than all of wealth.
+            return self.problem.holdings[0, 0]
+        held = as_tensor(holdings)
         if held.ndim == 0 or (len(names) == 1 and held.shape[-1] != 1):
             held = held[..., None].expand(*held.shape, len(names))
         if held.shape[-1] != len(names) or not held.isfinite().all():

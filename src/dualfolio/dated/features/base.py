@@ -103,7 +103,10 @@ class Feature(nn.Module):
         return {}
 
     def expected_inflows(self) -> np.ndarray | float:
-        """The mean of the money that it brings on each date. The first date's is sure, and is part of X₀."""
+        """The mean of the money that it brings on each date. The first date's is sure, and is part of X₀.
+
+        The reserve counts on all of it, unless it is pay.
+        """
         return 0.0
 
     def least_cash(self, date: Tensor, own: ByName) -> Tensor | float:

@@ -30,6 +30,11 @@ def read_time(label: str, key: str, value: Any) -> float:
     return time
 
 
+def is_blank(value: Any) -> bool:
+    """A DataFrame's records have NaN for what a row leaves out."""
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
 def read_flow(label: str, given: Any) -> Flow:
     """With only the keys that were given."""
     if not isinstance(given, Mapping):
@@ -37,7 +42,7 @@ def read_flow(label: str, given: Any) -> Flow:
     for key in given:
         if key not in KEYS:
             raise InputError(f"There is no key {label}.{key}. {suggest(key, KEYS)}")
-    given = {key: checks.plain(value) for key, value in given.items() if value is not None}
+    given = {key: checks.plain(value) for key, value in given.items() if not is_blank(value)}
     if "amount" not in given:
         raise InputError(f"{label} needs an amount, which is negative if it is paid out")
     times = [key for key in given if key.removesuffix("_age") in TIMES]
