@@ -39,7 +39,8 @@ def life_cycle(aversion: float) -> df.Solution:
         trading=df.Dated(1),
         income=income,
         spending=df.Spending(0.96, FIRST_AGE, MODAL_AGE, DISPERSION),
-        tolerance_bp=3,
+        iterations=16,
+        certificate={"paths": 32_768},
     )
 
 

@@ -63,6 +63,8 @@ SAVED_SHARE_POWER = 0.4
 """A miss also fades by this power of the share of cash that is saved, since spending takes up part of it."""
 HUBER_WIDTH = 0.3
 """Larger misses count linearly, so that rare shocks don't steer the fit."""
+KINK_PRIOR = 3.0
+"""Of the loss, for a kink of Q that is one deviation out. Until Q has a skew, nothing else keeps it among the shocks."""
 
 
 def refuse_other_settings(problem: DatedProblem, settings: Settings) -> None:
@@ -221,7 +223,8 @@ class DatedSmp(Method):
         mean = self.policy.hedge(forecast, batch) - forecast.aversion_ratio * batch["portfolio_loading"]
         law = forecast.law._replace(mean=mean)
         predicted = forecast.log_marginal + batch["drift"] + law.log_density_ratio(batch["shocks"])
-        return torch.nn.functional.huber_loss(predicted, batch["target"], delta=HUBER_WIDTH)
+        loss = torch.nn.functional.huber_loss(predicted, batch["target"], delta=HUBER_WIDTH)
+        return loss + KINK_PRIOR * loss.detach() * law.kink.square().sum() / len(predicted)
 
     def learn(self, increments: Tensor) -> ByName:
         noise = Noise(self.settings.seed, Stream.MINIBATCH, self.global_rank, self.iteration)
