@@ -63,8 +63,8 @@ SAVED_SHARE_POWER = 0.4
 """A miss also fades by this power of the share of cash that is saved, since spending takes up part of it."""
 HUBER_WIDTH = 0.3
 """Larger misses count linearly, so that rare shocks don't steer the fit."""
-KINK_PRIOR = 3.0
-"""Of the loss, for a kink of Q that is one deviation out. Until Q has a skew, nothing else keeps it among the shocks."""
+KINK_PRIOR = 1.0
+"""Of the loss, for a kink of Q one deviation out. Until Q has a skew, nothing else keeps it among the shocks."""
 
 
 def refuse_other_settings(problem: DatedProblem, settings: Settings) -> None:
