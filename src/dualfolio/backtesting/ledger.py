@@ -112,5 +112,11 @@ class Ledger:
         ran_out = [dates[trading_rows[own.argmax()]] if own.any() else None for own in is_empty.T]
         shares = costs / before, traded / before
         return History(
-            dates, years, np.vstack(wealth), np.vstack(growth), trading_rows, *shares, calendar.flows and ran_out
+            dates,
+            years,
+            np.vstack(wealth),
+            np.vstack(growth),
+            trading_rows,
+            *shares,
+            ran_out if calendar.flows else None,
         )

@@ -9,7 +9,7 @@ from dualfolio.support.noise import Noise, Stream
 
 PILOT_PATHS, FEWEST_BATCH, BATCH_DIVISOR = 256, 512, 4
 """The pilot only chooses the multiple of Y. A batch is the value's over the divisor."""
-SHARE_OF_WIDTH, SHARE_OF_GAP = 0.12, 0.15
+SHARE_OF_WIDTH, SHARE_OF_GAP = 0.16, 0.15
 """Its sampling error is small enough once it is under either: of the wanted width, or of the gap itself."""
 BUDGET_SHARE = 1 / 6
 """Of the paths that the value may have."""

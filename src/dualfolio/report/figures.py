@@ -48,7 +48,7 @@ def picture(draw: Callable[[Axes], None], size: tuple[float, float] = (6.4, 3.4)
         canvas = FigureCanvasAgg(Figure(figsize=size, dpi=110))
         draw(axes := canvas.figure.subplots())
         fill_figure(axes, canvas)
-        canvas.print_png(buffer, metadata={"Software": None})
+        canvas.print_png(buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 

@@ -31,8 +31,10 @@ if TYPE_CHECKING:
     from dualfolio.report.policy_figures import Panel
 
 History = list[dict[str, float]]
-RULE_PATHS, SLOW_RULE_PATHS, SLOW_TRADES = 1024, 512, 50
-"""For each familiar rule. The second is for so many steps times assets, or more."""
+RULE_PATHS = 1024
+"""For each familiar rule."""
+SLOW_TRADES = (50, 120)
+"""From each of these numbers of steps times assets on, a rule gets half as many paths."""
 COARSER = 4
 """The outlook's steps over those of the coarsest grid that a rule is valued on."""
 PNG_SIZE = slice(16, 24)
@@ -52,7 +54,7 @@ def value_rules(solution: Solution) -> dict[str, Valuation | dict[str, Any]]:
     estimates = cache(
         partial(quick_estimates, engine.sampler, problem, steps=grids, seed=solution.settings.seed, paths=RULE_PATHS)
     )
-    sampling = Sampling(paths=RULE_PATHS if steps * problem.market.assets < SLOW_TRADES else SLOW_RULE_PATHS)
+    sampling = Sampling(paths=RULE_PATHS // 2 ** sum(steps * problem.market.assets >= slow for slow in SLOW_TRADES))
     found: dict[str, Valuation | dict[str, Any]] = {}
     for label, rule in engine.familiar_rules(policy, solution.outlook).items():
         try:

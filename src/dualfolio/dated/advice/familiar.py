@@ -15,7 +15,7 @@ from dualfolio.policies.outlook import Outlook
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import as_tensor, summed
 
-PATHS = 1024
+PATHS = 512
 """On which the best fixed weights are found."""
 GLIDE = {-25: 0.9, 0: 0.5, 7: 0.3}
 """The share in stocks, by the years past the target date. It is level beyond them."""
