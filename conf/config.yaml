@@ -6,6 +6,8 @@ defaults:
   - trading: continuous
   - income: none
   - spending: none
+  - annuity: none
+  - partner: none
   - backtest: none
   - method: smp
   - recipe: tuned
@@ -36,6 +38,7 @@ trainer:
 
 audit: null  # fixed weights to compare with the optimum: a list, or {name: weight}
 audit_spending: policy  # beside those weights: the policy's own rule, or optimal to choose it anew
+audit_annuity: policy  # never solves again with no annuities, and says what that gives up
 report: true  # write report.html
 export: false  # write policy.pt2, which runs with torch alone
 progress: null  # null shows the bar on a terminal only

@@ -138,7 +138,7 @@ def loss_against_bound(solution, decide, paths: int, seed: int) -> tuple[float, 
         trade = execute(problem, now, 0 * now.wealth, problem.constraint.project(weights))
         dual = dual or DualPath(simulator, period)
         dual.advance(period._replace(trade=trade))
-        now = next_date(problem, now, trade, period.shocks)
+        now = next_date(problem, trade, period.shocks)
     price = dual.prices.log_price.exp()
     mismatch = simulator.log_ratio.exp() * (utility.conjugate(price) + now.wealth * price - utility.value(now.wealth))
     gaps = (mismatch + sum(dual.losses.values())) / solution.value_per_bp

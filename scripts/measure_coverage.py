@@ -1,7 +1,8 @@
 """How often does the 99% interval hold the exact value? Solves seeded random problems, many of them undertrained.
 
 `--runs` problems trade continuously, and as many trade on dates. Each kind goes round every market in conf/market.
-A quarter as many more are households, with flows, a floor, tax or a bequest.
+A quarter as many more are households, with flows, a floor, tax or a bequest, and as many again are couples
+or can buy annuities.
 
 Usage: .venv/bin/python scripts/measure_coverage.py [--runs 240] [--workers 2] [--first 0] [--only dated]
 """
@@ -17,14 +18,16 @@ from typing import NamedTuple
 import exact_on_dates
 import numpy as np
 from exact_household import Household
+from exact_lives import Lives
 
 import dualfolio as df
 
 MARKETS = sorted(path.stem for path in (Path(__file__).parents[1] / "conf" / "market").glob("*.yaml"))
 CONSTANT = ("black_scholes", "prices", "random_volatility")
 """The markets in which a saver has an exact value."""
-FAMILIES = {"continuous": 1, "dated": 1, "households": 0.25}
+FAMILIES = {"continuous": 1, "dated": 1, "households": 0.25, "lives": 0.25}
 """Each one's share of `--runs`."""
+LIVES = {"partner": "couples", "annuity": "annuities"}
 BRIEF = {"certificate": {"effort": 0.02}}
 STOPPING = [
     {"iterations": 1, **BRIEF},
@@ -37,8 +40,8 @@ STOPPING = [
 """On dates: undertrained, with the defaults, or to a tolerance. All but the first two stop on the measured gap."""
 EXACT_ERROR_BP = 1e-5
 """No exact value is better than this, though an interval can be."""
-TAXED_ERROR_BP = 0.02
-"""The grid doesn't follow the kinks that brackets make."""
+KINKED_ERROR_BP = 0.02
+"""The grid doesn't follow the kinks that brackets and purchases of annuities make."""
 
 
 class Draw:
@@ -148,6 +151,17 @@ def dated_problem(index: int, name: str) -> tuple[str, dict]:
     }
 
 
+def lifetimes(age: int, times: np.ndarray) -> list[tuple[dict, np.ndarray]]:
+    """Keys of survival, each with its chances at the `times`. The table ends early."""
+    last_age = age + max(1, int(0.6 * times[-1] * age / 80))
+    table = dict.fromkeys(range(age, last_age), 0.1) | {last_age: 1}
+    return [
+        ({}, 1 + 0 * times),
+        ({"modal_age": 88}, np.exp(-np.exp((age - 88) / 9.5) * np.expm1(times / 9.5))),
+        ({"life_table": table}, 0.9**times * (age + times <= last_age)),
+    ]
+
+
 def household_problem(index: int) -> tuple[Household, dict]:
     """As plain numbers, and as the arguments of `solve`. One in five has flows alone, and one life table ends early."""
     draw = Draw(2, index)
@@ -161,13 +175,7 @@ def household_problem(index: int) -> tuple[Household, dict]:
         years = pick(0, 1, 5)
         wishes = {"discount": uniform(0.9, 1), "floor": pick(0, 0.5, 1.2), "bequest_years": years}
         wishes |= {"bequest_threshold": years and pick(0, 1), "tax": pick([], [[0.5, 0.2], [1.5, 0.45]])}
-        last_age = 80 + max(1, int(0.6 * times[-1]))
-        table = dict.fromkeys(range(80, last_age), 0.1) | {last_age: 1}
-        law, wishes["survival"] = pick(
-            ({}, 1 + 0 * times),
-            ({"modal_age": 88}, np.exp(-np.exp(-8 / 9.5) * np.expm1(times / 9.5))),
-            ({"life_table": table}, 0.9**times * (80 + times <= last_age)),
-        )
+        law, wishes["survival"] = pick(*lifetimes(80, times))
         spending = df.Spending(age=80, **law, **{key: wishes[key] for key in wishes if key != "survival"})
     most = pick(1, 1, uniform(0.3, 0.9))
     plain = Household(
@@ -186,6 +194,38 @@ def household_problem(index: int) -> tuple[Household, dict]:
     }
 
 
+def lives_problem(index: int) -> tuple[Lives, dict]:
+    """In turn a couple, one person with annuities, and a couple with them. Only the first has a floor or tax."""
+    draw, has_partner, has_annuity = Draw(3, index), index % 3 != 1, index % 3 != 0
+    pick, uniform, dt, dates = draw.pick, draw.uniform, 1 / draw.pick(1, 1, 2), draw.pick(3, 6, 12)
+    times, years, share = dt * np.arange(dates + 1), pick(0, 0, 1, 5), 1 if has_annuity else pick(1, 0.5)
+    wishes = {"discount": uniform(0.9, 1), "bequest_years": years}
+    if not has_annuity:
+        wishes |= {"floor": pick(0, 0.5, 1.2), "bequest_threshold": years and pick(0, 1)}
+        wishes |= {"tax": pick([], [[0.5, 0.2], [1.5, 0.45]])}
+    (law, survival), partners_age = pick(*lifetimes(80, times)[1:]), pick(60, 75, 85)
+    market = 0.02, uniform(0.03, 0.09), uniform(0.14, 0.24)
+    plan = Household(*market, pick(0.5, 1, 2, 5, 10), dt, dt + 0 * times, survival, **wishes)
+    exact, parts = {}, {"spending": df.Spending(age=80, **law, **wishes), "flows": [{"amount": 1, "survivor": share}]}
+    if has_partner:
+        (law, survival), needs = pick(*lifetimes(partners_age, times)), uniform(0.5, 1)
+        exact |= {"partner": survival, "needs": needs, "flows_alone": share * plan.flows}
+        parts["partner"] = df.Partner(partners_age, **law, survivor_needs=needs)
+    if has_annuity:
+        exact |= {"load": pick(0, 0.05, 0.2), "sale_dates": pick(dates, dates, dates // 2)}
+        parts["annuity"] = df.Annuity(exact["load"], 80 + dt * exact["sale_dates"])
+    lives = Lives(plan, **exact)
+    return lives, parts | {
+        "market": df.BlackScholes(plan.rate, plan.drift, plan.volatility**2),
+        "utility": df.Crra(plan.aversion),
+        "constraint": df.Simplex(),
+        "horizon": times[-1],
+        "x0": max(lives.least_x0, 0) + pick(0.1, 0.5, 2) * times[-1],
+        "trading": df.Dated(1 / dt),
+        **pick(*STOPPING),
+    }
+
+
 class Outcome(NamedTuple):
     kind: str
     market: str
@@ -199,6 +239,9 @@ def attempt(job: tuple[str, int]) -> Outcome | None:
     name, household = MARKETS[index % len(MARKETS)], None
     if family == "households":
         name, kind, (household, arguments) = "black_scholes", "on dates, households", household_problem(index)
+    elif family == "lives":
+        name, (household, arguments) = "black_scholes", lives_problem(index)
+        kind = "on dates, " + " with ".join(word for key, word in LIVES.items() if key in arguments)
     else:
         kind, arguments = (dated_problem if family == "dated" else continuous_problem)(index, name)
     try:
@@ -214,7 +257,8 @@ def attempt(job: tuple[str, int]) -> Outcome | None:
     if exact is None:  # The factor leaves the grid that would give it.
         print(f"run {index}, {name}, {kind}, has no exact value, and is left out", flush=True)
         return None
-    slack = (TAXED_ERROR_BP if household and household.tax else EXACT_ERROR_BP) * solution.value_per_bp
+    has_kinks = household and ("annuity" in arguments or (arguments["spending"] and arguments["spending"].tax))
+    slack = (KINKED_ERROR_BP if has_kinks else EXACT_ERROR_BP) * solution.value_per_bp
     if miss := max(low - exact - slack, exact - high - slack, 0) / (high - low):
         print(f"run {index}, {name}, {kind}, misses by {miss:.2f} of its {width_bp:.2g} bp", flush=True)
     return Outcome(kind, name, width_bp, miss)

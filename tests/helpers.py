@@ -25,8 +25,10 @@ def problem(market, utility=None, constraint=None, horizon=1.0, x0=1.0):
 def dated(
     market, utility=None, constraint=None, horizon=1, x0=1, per_year=1, income=None, spending=None, flows=None, **costs
 ):
+    features = {"income": income, "spending": spending, "flows": flows}
+    features |= {key: costs.pop(key, None) for key in ("annuity", "partner")}
     parts = market, utility or df.Crra(4), constraint or df.Simplex()
-    return DatedProblem(*parts, horizon, x0, df.Dated(per_year, **costs), income=income, spending=spending, flows=flows)
+    return DatedProblem(*parts, horizon, x0, df.Dated(per_year, **costs), **features)
 
 
 def certified(posed, policy, steps, **options):

@@ -22,8 +22,17 @@ SMALL = {"assets": 3, "factors": 2, "dates": 4}
 IN_FORCE = {
     "trading=continuous": {},
     "trading=dated": {"per_year": 4},
-    "income=salary": {"level": 0.5, "transitory": 0.2, "correlation": 0.1, "retire": 0.75, "replacement": 0.6},
+    "income=salary": {
+        "level": 0.5,
+        "transitory": 0.2,
+        "correlation": 0.1,
+        "retire": 0.75,
+        "replacement": 0.6,
+        "survivor": 0.8,
+    },
     "spending=optimal": {"age": 90, "modal_age": 88},
+    "annuity=life": {"load": -0.05, "until_age": 90.6},
+    "partner=life": {"age": 95, "modal_age": 85},
     "constraint=box": {"lower": 0.02, "upper": 0.25},
     "constraint=mandate": {"lower": 0, "net_min": 0.3, "net_max": 0.8},
 }
@@ -41,7 +50,8 @@ WISHES = {
     "bequest": {"bequest_years": 2, "bequest_threshold": 0.1},
 }
 """The features that are keys of spending."""
-FLOWS = [{"amount": 0.3, "start": 0.25}, {"amount": 0.1, "at": 1}]
+NEED_SPENDING = {"annuity=life", "partner=life", *WISHES}
+FLOWS = [{"amount": 0.3, "start": 0.25, "survivor": 0.7}, {"amount": 0.1, "at": 1}]
 OUTFLOW = {"amount": -0.4, "at": 0.5}
 DATED_FEATURES = ["costs", *FEATURES, *WISHES, "flows"]
 
@@ -77,13 +87,15 @@ def every_setting():
 
 
 def problem_for(market, trading, features, utility, constraint):
-    """A reserve needs a sure rate, and no lower limits. Under a random rate, the flows cover any floor."""
+    """A reserve needs no lower limits. Under a random rate there are no annuities, and the flows cover any floor."""
     costs = COSTS if "costs" in features else {}
     parts = {choice.partition("=")[0]: part(choice, **IN_FORCE[choice]) for choice in features if choice in FEATURES}
     limits = IN_FORCE.get(f"constraint={constraint}", {})
-    if wishes := {key: value for name in features for key, value in WISHES.get(name, {}).items()}:
+    if NEED_SPENDING & set(features):
+        wishes = {key: value for name in features for key, value in WISHES.get(name, {}).items()}
         parts["spending"] = part("spending=optimal", **IN_FORCE["spending=optimal"], **wishes)
     if market == "vasicek":
+        parts.pop("annuity", None)
         parts["flows"] = FLOWS if {"floor", "flows"} & set(features) else None
     elif {"floor", "flows"} & set(features):
         parts["flows"] = [*FLOWS, OUTFLOW] if "flows" in features else None

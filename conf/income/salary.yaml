@@ -8,3 +8,4 @@ correlation: 0.0  # of the lasting shocks with each stock
 retire: null  # years from now; null is never
 replacement: 0.0  # the pension, as a share of the pay that was reached
 retire_age: null  # in place of retire; it needs spending.age
+survivor: 1.0  # the share of the pay that one of a couple keeps alone

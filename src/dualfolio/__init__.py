@@ -15,6 +15,8 @@ _HOMES = {
     "fitting.prices": ["fit_prices"],
     "fitting.predictive": ["fit_predictive"],
     "problems.trading": ["Dated"],
+    "dated.features.annuity": ["Annuity"],
+    "dated.features.partner": ["Partner"],
     "dated.features.income": ["Salary"],
     "dated.features.spending": ["Spending"],
     "errors": ["InputError", "RunFailed"],

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from dualfolio.constraints import Constraint, Simplex, Unconstrained
 from dualfolio.dated.features import PARTS
+from dualfolio.dated.features.annuity import Annuity
 from dualfolio.dated.features.income import Salary
+from dualfolio.dated.features.partner import Partner
 from dualfolio.dated.features.spending import Spending
 from dualfolio.markets import Market
 from dualfolio.problems.settings import Settings
@@ -43,12 +45,15 @@ def solve(
     report: bool = True,
     warm_start: Folder | None = None,
     flows: Any = None,
+    annuity: Annuity | None = None,
+    partner: Partner | None = None,
     **settings: Any,
 ) -> Solution:
     """Find the best policy and certify it. The default utility is `Power(0.5)`, and the default constraint none.
 
     Trading is continuous unless `trading` is a `Dated`, which `income`, `spending` and `flows` need.
-    `flows` are sure amounts in or out: a list of mappings, a file or a DataFrame.
+    `flows` are sure amounts in or out: a list of mappings, a file or a DataFrame. An `annuity` and a `partner` need
+    `spending`.
     `settings` are the command line's other keys: steps, iterations, seed, tolerance_bp, certificate and trainer.
     Nothing is printed, and nothing is written unless there is a `folder`, or a run to `resume` in its own.
     `report` says whether that folder gets report.html. Training begins from the networks of any `warm_start`.
@@ -56,7 +61,8 @@ def solve(
     """
     utility, constraint = Power() if utility is None else utility, Unconstrained() if constraint is None else constraint
     parts = {"market": market, "utility": utility, "constraint": constraint, "horizon": horizon, "x0": x0}
-    problem = pose(**parts, trading=trading, income=income, spending=spending, flows=flows)
+    features = {"income": income, "spending": spending, "flows": flows, "annuity": annuity, "partner": partner}
+    problem = pose(**parts, trading=trading, **features)
     chosen = Settings.read({"method": method, "recipe": recipe, **settings})
     target, source = (storage.locate(path) if path else None for path in (folder or resume, resume))
     warm = storage.locate(warm_start) if warm_start else None

@@ -1,5 +1,6 @@
 """The certificate under random networks, in every market, with every kind of trading and every feature."""
 
+import numpy as np
 import pytest
 import torch
 from options import DATED_FEATURES, GROUPS, every_setting, problem_for, random_policy
@@ -8,7 +9,7 @@ from dualfolio.certificate.estimates import BoundEstimates, fit_on_pilot
 from dualfolio.certificate.sampler import paired
 from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.step import DatedSimulator, first_date
+from dualfolio.dated.step import DatedSimulator, execute, first_date, next_date
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.runs.engines import engine_of
 from dualfolio.support.noise import Noise, Stream
@@ -31,29 +32,51 @@ def plain_utilities(problem, policy):
         for _ in range(STEPS):
             simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, problem.horizon / STEPS))
         return utility(simulator.wealth)
-    simulator = DatedSimulator(problem, policy, first_date(problem, PLAIN_PATHS), 0.0)
-    periods = [simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, 1.0)) for _ in range(STEPS)]
-    last = simulator.now
+    start = first_date(problem, PLAIN_PATHS)
     if not problem.has_spending:
-        return utility(last.wealth)
-    spending = problem.parts["spending"]
-    years = torch.arange(STEPS + 1.0).double().view(-1, 1, 1) * problem.dt
-    alive = torch.from_numpy(spending.log_survival(years.flatten().numpy())).exp().view(-1, 1, 1)
-    spent_last = problem.last_payouts(last.wealth)[0].money
-    taken = torch.cat([*(period.trade.spending for period in periods), spent_last]) / problem.dt
-    tax, lower_rate = 0, 0
-    for threshold, rate in spending.tax or ():
-        tax, lower_rate = tax + (rate - lower_rate) * (taken - threshold).clamp(min=0), rate
-    total = (problem.dt * spending.discount**years * alive * utility(taken - tax - spending.floor)).sum(0, keepdim=True)
-    if heirs := spending.bequest_years:
-        left = torch.cat(
-            [*(now.wealth - now.inflow for now in (*(p.now for p in periods[1:]), last)), last.wealth - spent_last]
-        )
-        weights = torch.cat(
-            [-(spending.discount ** years[1:]) * alive.diff(dim=0), (spending.discount**years * alive)[-1:]]
-        )
-        total = total + (weights * heirs * utility(spending.bequest_threshold + left / heirs)).sum(0, keepdim=True)
-    return total
+        simulator = DatedSimulator(problem, policy, start, 0.0)
+        for _ in range(STEPS):
+            simulator.advance(noise.increments(1, PLAIN_PATHS, problem.noise, 1.0))
+        return utility(simulator.now.wealth)
+    return plain_lifetime_utilities(problem, policy, start, noise)
+
+
+def plain_lifetime_utilities(problem, policy, now, noise):
+    """Each person's date of death is drawn at the start, and the objective is written out as the manual has it."""
+    spending, partner, total = problem.parts["spending"], problem.parts.get("partner"), 0
+    years, utility = np.arange(STEPS + 1) * problem.dt, problem.utility.value
+    chances = [np.exp(person.log_survival(years)) if person else 0 * years for person in (spending, partner)]
+    first, second = (torch.from_numpy(noise.generator.random((PLAIN_PATHS, 1)) < own) for own in chances)
+
+    def bequest(left, date):
+        heirs = spending.bequest_years
+        return heirs and spending.discount ** years[date] * heirs * utility(spending.bequest_threshold + left / heirs)
+
+    for date in range(STEPS + 1):
+        anyone, both = (first | second)[:, [date]], (first & second)[:, [date]]
+        if date < STEPS:
+            orders = policy(now)
+            trade = execute(problem, now, orders.spending, problem.constraint.project(orders.weights), orders.premium)
+        taken = trade.spending if date < STEPS else problem.last_payouts(now)[0].money
+        after_tax, lower_rate = taken / problem.dt, 0
+        for threshold, rate in spending.tax or ():
+            after_tax, lower_rate = (
+                after_tax - (rate - lower_rate) * (taken / problem.dt - threshold).clamp(min=0),
+                rate,
+            )
+        needs = torch.where(both, 1, partner.survivor_needs).double() if partner else 1
+        own = problem.dt * spending.discount ** years[date] * needs * utility(after_tax / needs - spending.floor)
+        if date == STEPS:
+            return total + anyone * (own + bequest(now.wealth - taken, date))
+        outcomes = next_date(problem, trade, noise.increments(1, PLAIN_PATHS, problem.noise, 1.0))
+        ends = anyone & ~(first | second)[:, [date + 1]]
+        total, now = total + anyone * own + ends * bequest(outcomes.grown, date + 1), outcomes
+        if partner:  # Those who have died keep their status, so that their numbers stay finite.
+            status = (~second[:, [date + 1]] * 1).where(first[:, [date + 1]], 2)[None]
+            status = status.where((first | second)[:, [date + 1]], trade.after.status)
+            wealth = outcomes.wealth.gather(0, status)
+            holdings = outcomes.holdings[:1] * outcomes.wealth[:1] / wealth
+            now = problem.state_at(outcomes.date, wealth, outcomes.state, holdings, outcomes.own, status)
 
 
 def mean_and_error(samples):
@@ -88,3 +111,4 @@ def test_no_option_is_left_out():
     for position, group in ((0, "market"), (1, "trading"), (3, "utility"), (4, "constraint")):
         assert {setting[position] for setting in settings} == set(GROUPS[group])
     assert {"costs", "income=salary", "spending=optimal", "floor", "tax", "bequest", "flows"} <= set(DATED_FEATURES)
+    assert {"annuity=life", "partner=life"} <= set(DATED_FEATURES)

@@ -48,7 +48,7 @@ def random_problem(seed):
     return dated(market, utility, pick(*limits), 1.5, 0.3, 2, income, pick(None, df.Spending(0.9, 80, 88)), **costs)
 
 
-def random_household(seed):
+def random_household(seed, **features):
     """Its reserve binds on most paths, and with pay it depends on the pension that has been reached."""
     random = np.random.default_rng(seed)
 
@@ -64,14 +64,33 @@ def random_household(seed):
     flows = [{"amount": -0.3, "at": 1}, {"amount": pick(0, 2), "at": 1.5}]
     utility, cost = pick(df.Crra(3), df.Log(), df.NonHara()), pick(0, 0.02)
     return dated(
-        market, utility, limits, 2, 1.8, 2, income, pick(None, *[spending] * 4), flows, cost=cost, holdings=0.2
+        market,
+        utility,
+        limits,
+        2,
+        1.8,
+        2,
+        income,
+        pick(spending if features else None, *[spending] * 4),
+        flows,
+        cost=cost,
+        holdings=0.2,
+        **features,
     )
 
 
-@pytest.mark.parametrize(
-    ("draw", "seed"),
-    [*((random_problem, seed) for seed in range(30)), *((random_household, seed) for seed in range(20))],
-)
+def random_lives(seed):
+    """A household with a partner, annuities or both. One partner is sure to die within the plan."""
+    survival = [{"modal_age": 85}, {"life_table": {88: 0.4, 89: 1}}][seed // 3 % 2]
+    partner = df.Partner(88, **survival, survivor_needs=0.6) if seed % 3 else None
+    annuity = df.Annuity((0.02, -0.1)[seed % 2], (None, 91)[seed % 4 // 3]) if seed % 3 != 1 else None
+    return random_household(seed, partner=partner, annuity=annuity)
+
+
+PLANS = [*((random_household, seed) for seed in range(20)), *((random_lives, seed) for seed in range(24))]
+
+
+@pytest.mark.parametrize(("draw", "seed"), [*((random_problem, seed) for seed in range(30)), *PLANS])
 @torch.no_grad()
 def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(draw, seed):
     posed = draw(seed)
@@ -84,16 +103,16 @@ def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(draw, seed):
     assert abs(martingale.mean() - 1) < 4.5 * martingale.std() / 32
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize(("draw", "seed"), PLANS)
 @torch.no_grad()
-def test_any_network_keeps_the_reserve_and_the_floor_and_no_weights_beat_the_reserves_price(seed):
-    posed, noise = random_household(seed), Noise(seed, Stream.DISPLAY)
+def test_any_network_keeps_the_reserve_and_the_floor_and_no_weights_beat_the_reserves_price(draw, seed):
+    posed, noise = draw(seed), Noise(seed, Stream.DISPLAY)
     policy = random_policy(posed, seed, 0.5)
     simulator = DatedSimulator(posed, policy, first_date(posed, 64), 0.0)
     for _ in range(posed.steps):
-        now, orders, trade, *_ = simulator.advance(3 * noise.increments(1, 64, posed.noise, 1.0))
-        assert (trade.invested * (1 - trade.weights.sum(-1, keepdim=True)) >= now.reserve - 1e-12).all()
-        assert (trade.spending >= posed.needs[now.date] - 1e-12).all()
+        now, orders, trade, *_ = simulator.advance(3 * noise.increments(1, 64, posed.draws, 1.0))
+        assert (trade.invested * (1 - trade.weights.sum(-1, keepdim=True)) >= trade.after.reserve - 1e-12).all()
+        assert (trade.spending >= posed.needs[now.row] - 1e-12).all()
         np.testing.assert_allclose(posed.constraint.project(trade.weights), trade.weights, atol=1e-9)
 
         prices = policy.first_dual(now, orders)
@@ -123,12 +142,12 @@ def test_q_prices_the_stock_exactly(seed):
     markup = tensor([[[(-1, -0.3, 0.6, 1)[seed]]]])
     prices = DualState(markup, {"costs": markup})
     raw = policy.dual(now, policy(now), prices)._replace(extra_discount=0.1 * seed + 0 * markup)
-    multiplier, discount, _, law, next_markups = admissible_dual(posed, now, raw, prices)
+    multiplier, discount, _, law, _ = control = admissible_dual(posed, now, raw, prices)
     chances = (
         (law.log_density_ratio(shocks) - shocks.square().sum(-1, keepdim=True) / 2).exp() * 0.045**2 / (2 * math.pi)
     )
     period = Period(now, None, None, shocks, None, None)
-    later = posed.features[0].next_prices(period, raw, law, next_markups["costs"])["costs"]
+    later = posed.features[0].next_prices(period, raw, control, prices)["costs"]
     cash, stock = gross_returns(posed, now, shocks)
     assert later.abs().max() <= 1
     assert float(chances.sum()) == pytest.approx(1, abs=1e-9)
@@ -151,7 +170,7 @@ def test_q_prices_many_stocks_exactly(market):
     prices = posed.features[0].admissible_prices(prices)
     raw = policy.dual(now, orders._replace(weights=now.holdings), prices)
     raw.own["costs"] = raw.own["costs"]._replace(bend=torch.ones_like(now.holdings), centre=0.3 + 0 * now.holdings)
-    multiplier, discount, _, law, next_markups = admissible_dual(posed, now, raw, prices)
+    multiplier, discount, _, law, next_markups = control = admissible_dual(posed, now, raw, prices)
     next_markups["costs"] = 0.5 * next_markups["costs"]  # Away from ±1, where any function has the right mean.
     assert law.basis.shape[1] == posed.noise
 
@@ -161,7 +180,7 @@ def test_q_prices_many_stocks_exactly(market):
     np.testing.assert_allclose(law.log_density_ratio(shocks)[..., 0], density, atol=1e-9)
 
     period = Period(now, None, None, shocks, None, None)
-    later = posed.features[0].next_prices(period, raw, law, next_markups["costs"])["costs"]
+    later = posed.features[0].next_prices(period, raw, control, prices)["costs"]
     cash, stocks = gross_returns(posed, now, shocks)
     mean_markup = (stocks * later).sum(1) / stocks.sum(1)
     np.testing.assert_allclose(mean_markup, next_markups["costs"][0] / 0.02, atol=3e-3)

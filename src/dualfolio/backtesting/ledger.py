@@ -89,7 +89,7 @@ class Ledger:
             [day(panel.dates[row]), name, *own] for name, own in zip(STRATEGIES, cells[0].tolist(), strict=True)
         ]
         returns = as_tensor(np.exp(panel.logs[held].sum(0)))
-        self.stocks, self.wealth = grow(trade, math.exp(calendar.cash[held].sum()), returns)
+        self.stocks, self.wealth = grow(trade.invested, trade.weights, math.exp(calendar.cash[held].sum()), returns)
 
     def table(self) -> list[list]:
         """The rows of backtest.csv, which leave out the money moved."""

@@ -23,8 +23,9 @@ from dualfolio.support.noise import Noise, Stream
 
 FEWEST_PATHS_SHARE = 1 / 12
 """Of the budget, for a sampler's `fewest_paths`."""
-LEAST_NOISE_SHARE = 0.2
-"""Of the width. With less sampling error than this, more paths would not help."""
+LEAST_NOISE_SHARE, SLIGHT_NOISE_SHARE = 0.2, 0.07
+"""Of the width. With less sampling error than the first, more paths are drawn only if they can reach the wanted width.
+Under the second, it must also be a tolerance that was named."""
 FINER_BATCHES = 6
 """The budget that finer grids need, in batches on the present ones."""
 
@@ -134,7 +135,10 @@ class Certification:
         if width_bp <= (self.tolerance_bp or max(self.target_bp, estimates.sampler.content_width_bp(share_spent))):
             return "width"
         noise_bp = estimates.in_bp(estimates.sampling_error("lower") + estimates.sampling_error("upper"))
-        if noise_bp < LEAST_NOISE_SHARE * width_bp and width_bp - noise_bp > self.target_bp:
+        is_slight = (
+            not self.tolerance_bp and estimates.in_bp(estimates.own_sampling_error) < SLIGHT_NOISE_SHARE * width_bp
+        )
+        if is_slight or (noise_bp < LEAST_NOISE_SHARE * width_bp and width_bp - noise_bp > self.target_bp):
             return "gap" if estimates.mean("gap") > 2 * estimates.step_error("lower") else "time step"
         return "budget" if share_spent >= 1 else None
 

@@ -137,6 +137,11 @@ class BoundEstimates:
         of_step_error = self.finer_changes[bound].stderr if bound in self.finer_changes else 0.0
         return CONFIDENCE_Z * self.stderr(bound) + self.outlier_allowance(bound) + of_step_error
 
+    @property
+    def own_sampling_error(self) -> float:
+        """The part of the interval's width that more of these paths would take away."""
+        return self.sampling_error("lower") + self.sampling_error("upper")
+
     def outlier_allowance(self, bound: str) -> float:
         running = self.running(bound)
         furthest = max(running.furthest, self.sampler.least_outlier * (bound != "gap"))

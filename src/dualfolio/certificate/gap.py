@@ -58,6 +58,10 @@ class WithSeparateGap(BoundEstimates):
     def own_tails(self) -> list[TailStatistics]:
         return [self.tails["lower"]]
 
+    @property
+    def own_sampling_error(self) -> float:
+        return self.sampling_error("lower") + self.sampling_error("upper") - self.sampling_error("gap")
+
     def running(self, bound: str) -> RunningMean:
         return self.gap if bound == "gap" else self.means[bound]
 

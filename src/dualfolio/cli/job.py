@@ -63,6 +63,9 @@ def add_export_and_audit(request: Request, solution: "Solution", folder: Path) -
     if request.audit is not None:
         found = audit(solution, request.audit, request.audit_spending)
         solution.result["audit"] = {"weights": request.audit.tolist(), **found.as_json()}
+    if request.audits_annuities:
+        solution.result["without_annuities"] = audit(solution, annuity="never").as_json()
+    if request.audit is not None or request.audits_annuities:
         storage.write_json(folder / storage.RESULT, solution.result)
 
 

@@ -14,6 +14,8 @@ GROUPS = (
     "trading",
     "income",
     "spending",
+    "annuity",
+    "partner",
     "backtest",
     "method",
     "recipe",
@@ -26,6 +28,8 @@ FOR_A_VALUE = {
     "trading": "For a frequency, write trading=dated trading.per_year=12.",
     "income": "For an amount, write income=salary income.level=70000.",
     "spending": "With spending=optimal the best amount is found for you, and audit values one of your own.",
+    "annuity": "For a price, write annuity=life annuity.load=0.1. An annuity that you hold already is one of flows.",
+    "partner": "For an age, write partner=life partner.age=64 partner.modal_age=90.",
     "backtest": "For a first date, write backtest=walk_forward backtest.start=2020.",
 }
 """What was probably meant, where a group is given a value in place of an option."""

@@ -23,7 +23,18 @@ from dualfolio.validation import checks
 
 PROBLEM_KEYS = (*record.HOMES, *record.OPTIONAL, "horizon", "x0")
 SETTING_KEYS = tuple(field.name for field in dataclasses.fields(Settings))
-OUTPUT_KEYS = ("resume", "warm_start", "progress", "report", "export", "audit", "audit_spending", "table", "backtest")
+OUTPUT_KEYS = (
+    "resume",
+    "warm_start",
+    "progress",
+    "report",
+    "export",
+    "audit",
+    "audit_spending",
+    "audit_annuity",
+    "table",
+    "backtest",
+)
 KEYS = (*PROBLEM_KEYS, *SETTING_KEYS, *OUTPUT_KEYS)
 BACKTEST_KEYS = ("start", "refit_years", "window_years")
 
@@ -60,6 +71,7 @@ class Request:
     export: bool
     audit: np.ndarray | None
     audit_spending: str | None
+    audits_annuities: bool
     backtest: dict[str, Any] | None
     """Its keys, if one was asked for."""
     table: dict[str, Any] | None
@@ -120,6 +132,13 @@ def read_audit_spending(choice: Any, weights: Any, problem: Problem) -> str | No
     return choice
 
 
+def read_audit_annuity(choice: Any, problem: Problem) -> bool:
+    is_asked = checks.choice("audit_annuity", choice, ("policy", "never")) == "never"
+    if is_asked and "annuity" not in problem.posed_parts:
+        raise InputError("audit_annuity=never needs annuity=life")
+    return is_asked
+
+
 def read_backtest(keys: Any) -> dict[str, Any] | None:
     if not (keys is None or isinstance(keys, dict)):
         raise InputError("backtest must be none or walk_forward")
@@ -153,6 +172,7 @@ def read_request(values: dict[str, Any], overrides: list[str]) -> Request:
         export=checks.flag("export", values["export"]),
         audit=read_audit(values["audit"], problem),
         audit_spending=read_audit_spending(values["audit_spending"], values["audit"], problem),
+        audits_annuities=read_audit_annuity(values["audit_annuity"], problem),
         backtest=read_backtest(values["backtest"]),
         table=read_table(values["table"]),
     )

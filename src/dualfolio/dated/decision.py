@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from dualfolio.constraints import Constraint
+from dualfolio.dated.household import Household
 from dualfolio.dated.law import ShockLaw
-from dualfolio.dated.state import ByName
-from dualfolio.support.matrices import tail_sums
+from dualfolio.dated.state import ByName, DateState
 from dualfolio.support.parts import dot
 
 NO_SAVINGS = 1e-9
@@ -19,6 +19,10 @@ LEAST_SAVINGS_SHARE = 0.01
 """Of all wealth. Smaller savings are invested as these would be. A stored run depends on it."""
 LEAST_RULE_AVERSION = 0.5
 """A bolder rule would put off nearly all spending."""
+KINKED_WIDTH_BP = 0.8
+"""The interval's wanted width where marginal value has kinks. A network learns those slowly."""
+MOST_DIRECTIONS = 6
+"""Of the market's shocks, in which Q's covariance is learned. The outputs grow as its square."""
 MOST_LOG_MULTIPLIER = 5.0
 """Keeps a wild network's dual finite. The certificate makes any dual admissible."""
 
@@ -46,6 +50,10 @@ class Tuning(NamedTuple):
     """Of the myopic solver, if that takes any."""
     sees_scale: bool = False
     """Whether it has sums of money that don't grow with wealth, so that the network must see how large that is."""
+    needs_q: bool = False
+    """Whether its targets are means under Q, so that they need each row's likelihood ratio."""
+    step_multiple: float = 1.0
+    """Of the minibatches in an iteration, where it leaves much more to fit."""
 
     @classmethod
     def of_all(cls, wishes: Iterable["Tuning"]) -> "Tuning":
@@ -61,11 +69,15 @@ class Foresight(NamedTuple):
     """For each date."""
     ends: list[int]
     """The dates that cash may have to last until, since more money comes after them. Then the plan's last date."""
+    household: Household
+    log_credits: np.ndarray | float = 0.0
+    """What annuities add to the growth of the living's money, summed up to each date: (statuses, dates)."""
 
     def present_values(self, amounts: np.ndarray, log_discounts: np.ndarray | float = 0.0) -> np.ndarray:
-        """On each date, of the later `amounts` up to each of the ends, with further `log_discounts`: (dates, ends)."""
-        until = [amounts * (np.arange(len(amounts)) <= end) for end in self.ends]
-        return np.column_stack([tail_sums(own, self.log_discounts + log_discounts) - own for own in until])
+        """On each date, of the later `amounts` up to each of the ends, with further `log_discounts`: (rows, ends)."""
+        household, log_discounts = self.household, self.log_discounts - self.log_credits + log_discounts
+        until = [amounts * (np.arange(household.dates) <= end) for end in self.ends]
+        return np.column_stack([(household.tail_sums(own, log_discounts) - own).flatten() for own in until])
 
 
 class Money(NamedTuple):
@@ -76,7 +88,7 @@ class Money(NamedTuple):
     future: Tensor
     """H: the present value of what later dates add to that, up to each of the foresight's ends: (..., ends)."""
     next: Tensor
-    """What the next date is expected to add."""
+    """What the next date is expected to add, in the status where that is least."""
 
 
 class Means(NamedTuple):
@@ -86,7 +98,7 @@ class Means(NamedTuple):
     future: Tensor
     next: Tensor
     years: Tensor
-    """Of today's spending, that a simple plan up to that end costs."""
+    """Of today's spending for needs of 1, that a simple plan up to that end costs."""
     focus: Tensor
     """The weight of each end, where several are about as hard: (..., ends)."""
 
@@ -107,6 +119,7 @@ class SimpleRule(NamedTuple):
 class Inputs(NamedTuple):
     t: Tensor
     date: Tensor
+    row: Tensor
     observed: Tensor
     """What the network sees: (..., size)."""
     state: Tensor
@@ -144,6 +157,12 @@ class Savings(NamedTuple):
     """γ times the share of savings in `total`: the rule's risk aversion toward what is invested."""
 
 
+class Purchase(NamedTuple):
+    premium: Tensor
+    kept: Any
+    """What the adviser that chose keeps for its dual and its training."""
+
+
 class Plan(NamedTuple):
     """All that is decided before the weights."""
 
@@ -151,7 +170,11 @@ class Plan(NamedTuple):
     inputs: Inputs
     forecast: Forecast
     spending: Tensor
+    purchase: Purchase | None
+    after: DateState
+    future_money: Tensor
     savings: Savings
+    """These three are as the purchase leaves them."""
     hedge_rules: ByName
     """What the advisers need to find their hedges from a forecast."""
     aversion: Tensor

@@ -1,35 +1,18 @@
 """The dual process along a policy's paths: Y′ = Y (dQ/dP) / (R_f (1 + δ)), with every stock fairly priced."""
 
-import math
 from collections import defaultdict
-from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dualfolio.dated.law import ShockLaw
-from dualfolio.dated.payouts import Payout
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import ByName, DateState, DualState, Orders, Period, RawDual
+from dualfolio.dated.sharing import claims_at
+from dualfolio.dated.state import AdmissibleDual, ByName, DateState, DualState, Fork, Orders, Period, RawDual, Sharing
 from dualfolio.dated.step import DatedSimulator
 from dualfolio.support.parts import dot, summed
 
 LEAST_GROWTH = 0.1
 """Of 1 + δ, which must stay positive. Any δ ≥ δ_K(u) is admissible."""
-LARGEST_LOG = 700.0
-"""Of a marginal value. That of nothing is infinite."""
-
-
-class AdmissibleDual(NamedTuple):
-    multiplier: Tensor
-    """u: (..., assets)."""
-    discount: Tensor
-    """δ ≥ δ_K(u + λ) + λ."""
-    cash_price: Tensor
-    """λ ≥ 0, the reserve's."""
-    law: ShockLaw
-    next_markups: ByName
-    """Each feature's part of E m′, under Q weighted by each stock's return: (..., assets)."""
 
 
 def markup(problem: DatedProblem, now: DateState, prices: DualState) -> Tensor:
@@ -45,12 +28,6 @@ def constraint_price(problem: DatedProblem, raw: RawDual) -> tuple[Tensor, Tenso
     growth = (1 - dot(face, multiplier)).clamp(min=LEAST_GROWTH) + cash_price
     extra = growth * raw.extra_discount.clamp(min=0)
     return multiplier - cash_price, growth + extra - 1, cash_price + extra
-
-
-def shifted(problem: DatedProblem, now: DateState, law: ShockLaw, change: Tensor) -> ShockLaw:
-    """The law whose mean has moved each stock's log expected return by `change`."""
-    shift = now.market.volatility.solve(change) / math.sqrt(problem.dt)
-    return law._replace(mean=law.mean + nn.functional.pad(shift, (0, problem.noise - problem.market.assets)))
 
 
 def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, prices: DualState) -> AdmissibleDual:
@@ -77,7 +54,7 @@ def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, prices:
     most_markup = sum(feature.most_markup for feature in problem.features)
     more_discount = (-rest).amax(-1, keepdim=True).clamp(min=0) / (1 - most_markup)
     multiplier = multiplier + rest + more_discount * today
-    law = shifted(problem, now, law, change)
+    law = law.shifted(now.market, change, problem.dt)
     return AdmissibleDual(multiplier, discount + more_discount, cash_price + more_discount, law, next_markups)
 
 
@@ -97,53 +74,74 @@ class DualPath:
         self.budget = self.prices.log_price.exp() * now.wealth * at_markup
         """y (X₀ + m₀·h₀)."""
         self.inflows = torch.zeros_like(now.wealth)
-        """Σ Y I, less what the reserve costs: Σ Y λρ/(1 + δ)."""
+        """Σ Y I, less what the reserve costs any policy: Σ Y λρ/(1 + δ)."""
         self.losses: ByName = defaultdict(lambda: torch.zeros_like(now.wealth))
         """The gap's terms by their cause, apart from that of marginal utility."""
 
-    def arrive(self, now: DateState, log_ratio: Tensor, exits: list[Payout], orders: Orders | None) -> list[Tensor]:
-        """Share a later date's price with its `exits`, and return theirs in logs. The last date has no `orders`."""
-        log_prices = self.share_price(now, log_ratio, exits, orders) if exits else []
+    def arrive(self, fork: Fork, now: DateState, log_ratio: Tensor, orders: Orders | None) -> list[Tensor]:
+        """Share a later date's price out, and return the log of each exit's, without its weight."""
+        is_shared = fork.exits or fork.drawn is not None or any(feature.shares_out for feature in self.problem.features)
+        log_prices = self.share_price(fork, orders) if is_shared else []
         self.inflows = self.inflows + (log_ratio + self.prices.log_price).exp() * now.inflow
         return log_prices
 
-    def share_price(
-        self, now: DateState, log_ratio: Tensor, exits: list[Payout], orders: Orders | None
-    ) -> list[Tensor]:
-        """Any shares are admissible. These go by the policy's marginal values.
+    def share_price(self, fork: Fork, orders: Orders | None) -> list[Tensor]:
+        """Any shares are admissible, unless a feature has its own inequality. They start from the policy's claims."""
+        claims = claims_at(self.problem, self.simulator.policy, fork, orders)
+        sharing = Sharing(claims.shares, torch.zeros_like(claims.shares), claims.wanted.own, {})
+        for feature in self.problem.features:
+            sharing = feature.share_out(sharing, fork, self.prices)
+        living = len(fork.outcomes.wealth)
+        lowest_markup = self.add_sharing_losses(fork, sharing)
+        log_multiples = self.prices.log_price - claims.log_total + sharing.log_factors
+        own = self.prices.own | {name: fork.of_drawn(price) for name, price in sharing.own.items()}
+        self.prices = DualState(fork.of_drawn(claims.wanted.log_price + log_multiples[:living]), own)
+        return [
+            log_price + log_multiple + torch.log1p(lowest_markup)
+            for log_price, log_multiple in zip(claims.log_exit_prices, log_multiples[living:], strict=True)
+        ]
 
-        An exit takes its stocks at mid prices, where the dual marks them up. So its price is lower by the lowest
-        markup, and the rest of the markups are lost.
+    def add_sharing_losses(self, fork: Fork, sharing: Sharing) -> Tensor:
+        """What no one gets is lost. An exit takes its stocks at mid prices, where the dual marks them up.
+
+        So an exit's price is lower by the lowest markup, which is returned, and the rest of the markups are lost.
         """
-        problem, policy = self.problem, self.simulator.policy
-        staying = problem.last_log_marginal(now) if orders is None else policy.log_marginal(now, orders)
-        wanted = torch.stack([staying, *(payout.log_marginal(problem.utility) for payout in exits)])
-        own, *others = self.prices.log_price + wanted.clamp(-LARGEST_LOG, LARGEST_LOG).log_softmax(0)
-        self.prices = self.prices._replace(log_price=own)
-        markups = markup(problem, now, self.prices)
+        outcomes, shares = fork.outcomes, sharing.shares
+        markups = markup(self.problem, outcomes, self.prices)[:1]
+        on_stocks = dot(markups, outcomes.holdings[:1] * outcomes.wealth[:1])
         lowest = markups.amin(-1, keepdim=True).clamp(max=0)
-        for payout, log_price in zip(exits, others, strict=True):
-            lost = dot(markups, now.holdings) * now.wealth - lowest * payout.money
-            self.losses["trading"] = self.losses["trading"] + (log_ratio + log_price).exp() * lost
-        return [log_price + torch.log1p(lowest) for log_price in others]
+        to_exits = shares[len(outcomes.wealth) :].sum(0, keepdim=True)
+        to_no_one = (1 - shares.sum(0, keepdim=True)).clamp(min=0)
+        losses = {
+            "trading": to_exits * (on_stocks - lowest * outcomes.grown),
+            "constraint": to_no_one * (outcomes.grown + on_stocks),
+        }
+        self.add_terms((fork.log_ratio + self.prices.log_price).exp(), losses | sharing.losses)
+        return lowest
 
     def advance(self, period: Period) -> None:
         """Follow the `period` that the simulator has just taken, up to the price that the next date shares out."""
         raw = self.simulator.policy.dual(period.now, period.orders, self.prices)
         control = admissible_dual(self.problem, period.now, raw, self.prices)
+        for feature in self.problem.features:
+            control = feature.admissible_control(period, control, self.prices)
         self.add_losses(period, control)
         self.prices = self.next_prices(period, raw, control)
 
     def add_losses(self, period: Period, control: AdmissibleDual) -> None:
         """Y (A (δ + p·u) − λρ)/(1 + δ) for the constraint, and Y times each feature's own term."""
-        trade = period.trade
+        trade, features = period.trade, self.problem.features
         slack = (control.discount + dot(trade.weights, control.multiplier)) / (1 + control.discount)
-        for_reserve = control.cash_price * period.now.reserve / (1 + control.discount)
-        terms = {"constraint": trade.invested * slack - for_reserve}
-        for feature in self.problem.features:
+        reserve_price = control.cash_price / (1 + control.discount)
+        terms = {"constraint": trade.invested * slack - reserve_price * trade.after.reserve}
+        for feature in features:
             terms |= feature.gap_terms(period, self.prices)
         price = (period.log_ratio + self.prices.log_price).exp()
-        self.inflows = self.inflows - price * for_reserve
+        whole_reserve = trade.after.reserve + sum(feature.freed_reserve(trade) for feature in features)
+        self.inflows = self.inflows - price * reserve_price * whole_reserve
+        self.add_terms(price, terms)
+
+    def add_terms(self, price: Tensor, terms: ByName) -> None:
         for cause, term in terms.items():
             self.losses[cause] = self.losses[cause] + price * term
 
@@ -152,5 +150,5 @@ class DualPath:
         log_price = self.prices.log_price + control.law.log_density_ratio(period.shocks) - log_growth
         own: ByName = {}
         for feature in self.problem.features:
-            own |= feature.next_prices(period, raw, control.law, control.next_markups[feature.name])
+            own |= feature.next_prices(period, raw, control, self.prices)
         return DualState(log_price, own)

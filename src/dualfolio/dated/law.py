@@ -67,10 +67,13 @@ class ShockLaw(NamedTuple):
         skewed = self.skew.shape[-1]
         return total + self.log_skew_ratio(normal[..., -skewed:]) if skewed else total
 
-    def log_skew_ratio(self, own: Tensor) -> Tensor:
-        """For coordinates n where n + skew (b(n) − b(0)) is standard normal, with b a rounded |n − kink|."""
+    def unskewed(self, own: Tensor) -> tuple[Tensor, Tensor]:
+        """The standard normal n + skew (b(n) − b(0)) of the skewed coordinates n, and b(n): a rounded |n − kink|."""
         bend = ((own - self.kink).square() + KINK_ROUNDING).sqrt()
-        standard = own + self.skew * (bend - (self.kink.square() + KINK_ROUNDING).sqrt())
+        return own + self.skew * (bend - (self.kink.square() + KINK_ROUNDING).sqrt()), bend
+
+    def log_skew_ratio(self, own: Tensor) -> Tensor:
+        standard, bend = self.unskewed(own)
         log_slope = torch.log1p(self.skew * (own - self.kink) / bend)
         return (log_slope + (own.square() - standard.square()) / 2).sum(-1, keepdim=True)
 
@@ -112,6 +115,23 @@ class ShockLaw(NamedTuple):
         """The W with Z = mean + root·W, where `root` is `factor` in the basis. The market's W is standard normal."""
         spanned = (noise := shocks - self.mean) @ self.basis
         return noise + (solve_lower(self.factor, spanned) - spanned) @ self.basis.T
+
+    def normals(self, shocks: Tensor) -> Tensor:
+        """As `standardised`, but with the skew taken out, so that all of it is standard normal under Q."""
+        standard, skewed = self.standardised(shocks), self.skew.shape[-1]
+        if not skewed:
+            return standard
+        return torch.cat([standard[..., :-skewed], self.unskewed(standard[..., -skewed:])[0]], -1)
+
+    def move_for(self, standardised: Tensor) -> Tensor:
+        """Z − mean, given W."""
+        spanned = standardised @ self.basis
+        return standardised + ((self.factor @ spanned[..., None])[..., 0] - spanned) @ self.basis.T
+
+    def shifted(self, market: Coefficients, change: Tensor, dt: float) -> "ShockLaw":
+        """The law whose mean has moved each stock's log expected return by `change`."""
+        shift = market.volatility.solve(change) / math.sqrt(dt)
+        return self._replace(mean=self.mean + pad(shift, (0, len(self.basis) - shift.shape[-1])))
 
     def loadings_on_standardised(self, loadings: Tensor) -> Tensor:
         """Those on the market's W, given rows of `loadings` on its Z: (..., rows, market noise)."""

@@ -1,6 +1,6 @@
 """The network behind every policy on dates: today's marginal value, and how it will move with the next shocks.
 
-It corrects a simple rule, and each output has a unit that makes it of order one. The tables by date are stored with
+It corrects a simple rule, and each output has a unit that makes it of order one. The tables by row are stored with
 a run. A stored run also depends on every number here that scales an input or an output.
 """
 
@@ -12,7 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dualfolio.dated.decision import LEAST_RULE_AVERSION, Forecast, Foresight, Inputs, Means, Money, SimpleRule, Tuning
+from dualfolio.dated.decision import (
+    LEAST_RULE_AVERSION,
+    MOST_DIRECTIONS,
+    Forecast,
+    Foresight,
+    Inputs,
+    Means,
+    Money,
+    SimpleRule,
+    Tuning,
+)
 from dualfolio.dated.features.base import Adviser
 from dualfolio.dated.law import ShockLaw
 from dualfolio.dated.problem import DatedProblem
@@ -21,7 +31,6 @@ from dualfolio.dated.step import first_date
 from dualfolio.policies.networks import Network
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
-from dualfolio.support.matrices import tail_sums
 from dualfolio.support.parts import as_tensor, constant, dot, join
 
 WEALTH_TUNING = Tuning(least_curvature=0.5, aversion_scale=0.2)
@@ -41,8 +50,6 @@ SLOWEST_FACTOR = 0.1
 HEDGE_SCALE = 0.5
 LAST_DATES, LATE_DATES, LATE_SHARE = 1.5, 6, 1 / 8
 """Two inputs mark the end: one fades over the last dates, and one over the late dates or that share of all."""
-MOST_DIRECTIONS = 6
-"""Of the market's shocks, in which Q's covariance is learned. The outputs grow as its square."""
 OWN_SHOCK_OUTPUTS = 2
 MOST_LOG_CORRECTION, MOST_LOG_AVERSION_RATIO = 5.0, 3.0
 SPREAD_UNIT, MOST_SPREAD = 0.1, 0.6
@@ -51,9 +58,11 @@ SKEW_UNIT, MOST_SKEW = 0.2, 0.6
 
 
 def foresight_of(problem: DatedProblem, growth: float) -> Foresight:
-    """Beside a reserve, later money is discounted as that is. Otherwise a need could seem to be covered."""
-    log_discounts = problem.reserve.log_discounts if problem.reserve else -growth * problem.dates_in_years
-    return Foresight(growth, log_discounts, sorted({*problem.lean_dates, problem.steps}))
+    ends = sorted({*problem.lean_dates, problem.steps})
+    foresight = Foresight(growth, -growth * problem.dates_in_years, ends, problem.household)
+    for feature in problem.features:
+        foresight = feature.foresight(foresight)
+    return foresight
 
 
 class MarginalValue(nn.Module):
@@ -64,16 +73,16 @@ class MarginalValue(nn.Module):
         scaler: StateScaler,
         advisers: Sequence[Adviser],
         tuning: Tuning,
-        ends: list[int],
+        foresight: Foresight,
     ) -> None:
         super().__init__()
         self.problem, self.scaler, self.advisers = problem, scaler, tuple(advisers)
         tuning = Tuning.of_all([tuning, WEALTH_TUNING]) if scaler.uses_wealth else tuning
-        self.set_rule(ends)
+        self.set_rule(foresight)
         self.set_units(tuning)
-        self.calendar = nn.Buffer(as_tensor(np.column_stack(self.calendar_inputs())))
+        self.calendar = nn.Buffer(torch.stack([problem.household.table(own) for own in self.calendar_inputs()], -1))
         self.size = scaler.size + self.calendar.shape[1] + sum(adviser.input_count for adviser in advisers)
-        self.has_lean_dates, self.sees_scale = len(ends) > 1, tuning.sees_scale
+        self.has_lean_dates, self.sees_scale = len(foresight.ends) > 1, tuning.sees_scale
         self.size += self.has_lean_dates + self.sees_scale
         if self.sees_scale:
             start = first_date(problem, 1)
@@ -90,24 +99,25 @@ class MarginalValue(nn.Module):
         recipe = dataclasses.replace(recipe, width=width)
         self.network = Network(self.size, sum(self.output_sizes), recipe, scaler.time_features, problem.steps)
 
-    def set_rule(self, ends: list[int]) -> None:
+    def set_rule(self, foresight: Foresight) -> None:
         """The best plan if all wealth, future money included, grew at the myopic policy's sure rate g."""
-        problem, growth = self.problem, float(self.scaler.growth)
-        times = problem.dates_in_years
-        aversion = problem.utility.at(problem.first_wealth)[2]
-        log_spending = (problem.log_weights.numpy() + (1 - aversion) * growth * times) / max(
-            aversion, LEAST_RULE_AVERSION
-        )
-        self.annuity = nn.Buffer(as_tensor(tail_sums(np.full_like(times, problem.dt), log_spending)))
-        """The years of today's spending that such a plan costs."""
+        problem, household, ends = self.problem, self.problem.household, foresight.ends
+        times, aversion = problem.dates_in_years, problem.utility.at(problem.first_wealth)[2]
+        power = max(aversion, LEAST_RULE_AVERSION)
+        log_growths = foresight.growth * times + foresight.log_credits
+        log_spending = (problem.log_weights.numpy() + (1 - aversion) * log_growths) / power
+
+        def years_until(end: int) -> np.ndarray:
+            own = problem.dt * household.sizes
+            return household.tail_sums(own * (np.arange(len(times)) <= end), log_spending, power).clip(min=own)
+
+        self.annuity = nn.Buffer(household.table(years_until(problem.steps)))
+        """The years of today's spending, for needs of 1, that such a plan costs."""
+        self.years_to_ends = household.table(np.stack([years_until(end) for end in ends], -1))
+        """As `annuity`, up to each of the `ends`: (rows, ends)."""
         dates = np.arange(len(times))[:, None]
-        until = problem.dt * (dates <= ends)
-        self.years_to_ends = constant(
-            np.column_stack([tail_sums(own, log_spending) for own in until.T]).clip(min=problem.dt)
-        )
-        """As `annuity`, up to each of the `ends`: (dates, ends)."""
         self.log_is_ahead = constant(np.where((dates < ends) | np.equal(ends, problem.steps), 0, -np.inf))
-        log_growth = growth * (problem.horizon - times)
+        log_growth = foresight.growth * (problem.horizon - times)
         rule = SimpleRule(as_tensor(np.exp(log_growth)), as_tensor(log_growth), as_tensor(np.ones_like(times)))
         for adviser in self.advisers:
             rule = adviser.simple_rule(rule, self.annuity)
@@ -123,7 +133,7 @@ class MarginalValue(nn.Module):
         curvature = max(abs(1 - aversion), tuning.least_curvature)
         growth_error = float(scaler.growth_spread) + LEAST_GROWTH_ERROR
         level_error = curvature / aversion * growth_error * np.minimum(years_left, ERROR_YEARS)
-        self.level_unit = nn.Buffer(as_tensor(level_error + tuning.level_error) * self.level_damping)
+        self.level_unit = nn.Buffer(problem.household.table(level_error + tuning.level_error) * self.level_damping)
 
         feedback = problem.factor_feedback().diagonal() if problem.market.factors else as_tensor([])
         speeds = (-feedback).clamp(min=SLOWEST_FACTOR)
@@ -134,7 +144,7 @@ class MarginalValue(nn.Module):
         self.aversion_unit = tuning.aversion_scale
 
     def calendar_inputs(self) -> list[np.ndarray]:
-        """Inputs in [−1, 1] that depend on the date alone."""
+        """Inputs in [−1, 1] that depend on the date and the status alone."""
         steps = self.problem.steps
         trades_left = (steps - 1 - np.arange(steps + 1)).clip(min=0)
         nearing_end = [
@@ -167,29 +177,29 @@ class MarginalValue(nn.Module):
         cash = money.cash.maximum(LEAST_FREE_SHARE * now.wealth)
         future, following = money.future.clamp(min=0), money.next.clamp(min=0)
         if not self.has_lean_dates:
-            return Means(cash, future, following, self.annuity[now.date], nothing + 1)
-        years = self.years_to_ends[now.date[..., 0]]
+            return Means(cash, future, following, self.annuity[now.row], nothing + 1)
+        years = self.years_to_ends[now.row[..., 0]]
         focus = (self.log_is_ahead[now.date[..., 0]] - FOCUS * ((cash + future) / years).log()).softmax(-1)
         return Means(cash, dot(future, focus), following, dot(years, focus), focus)
 
     def observe(self, now: DateState, means: Means) -> Inputs:
         total = means.total
-        observed = [self.scaler(total, now.state), self.calendar[now.date[..., 0]]]
-        rule = total * self.rule_share[now.date]
+        observed = [self.scaler(total, now.state), self.calendar[now.row[..., 0]]]
+        rule = total * self.rule_share[now.row]
         if self.has_lean_dates:
-            shortening = self.annuity[now.date] / means.years
+            shortening = self.annuity[now.row] / means.years
             rule, observed = rule * shortening, [*observed, shortening.log()]
         if self.sees_scale:
             observed.append((rule / self.first_scale).log() / SCALE_UNIT)
         for adviser in self.advisers:
             observed += adviser.inputs(now, means)
             rule = adviser.rule_at(rule, now, means)
-        return Inputs(now.t, now.date, join(*observed), now.state, rule)
+        return Inputs(now.t, now.date, now.row, join(*observed), now.state, rule)
 
     def forward(self, inputs: Inputs) -> Forecast:
         outputs = self.network(inputs.t, inputs.observed).split_with_sizes(self.output_sizes, -1)
         level, aversion, slopes, own_shock_outputs, spread, skew, kink = outputs
-        correction = (level * self.level_unit[inputs.date]).clamp(-MOST_LOG_CORRECTION, MOST_LOG_CORRECTION)
+        correction = (level * self.level_unit[inputs.row]).clamp(-MOST_LOG_CORRECTION, MOST_LOG_CORRECTION)
         equivalent = inputs.rule * torch.exp(-correction)
         hedge = self.factor_hedge(inputs, slopes)
         entries = (MOST_SPREAD * torch.tanh(spread * (self.spread_unit / MOST_SPREAD))) @ self.placement

@@ -4,9 +4,9 @@ A price y is that of money over the payout's weight in the objective, so that it
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,10 +19,20 @@ LEAST_SURPLUS = 1e-12
 
 @dataclass(frozen=True)
 class Use:
-    """Money m is worth  years · U(m / years + offset).  The offset is minus a floor, or a bequest's threshold."""
+    """Money m is worth  years · size · U(m / (years · size) + offset).
+
+    The offset is minus a floor, or a bequest's threshold. The size is the needs of those who are alive.
+    """
 
     years: float = 1.0
     offset: float = 0.0
+    size: Tensor | float = field(default=1.0, compare=False, kw_only=True)
+
+    def of_size(self, size: Tensor | float) -> Self:
+        return self if size is self.size else replace(self, size=size)
+
+    def scaled(self, amount: Tensor) -> Tensor:
+        return amount * self.size if isinstance(self.size, Tensor) else amount
 
     def after_tax(self, money: Tensor) -> Tensor:
         """A year."""
@@ -33,23 +43,25 @@ class Use:
         return rate * self.years
 
     @cached_property
-    def base(self) -> float:
+    def base(self) -> Tensor | float:
         """The money at which the amount is nothing."""
+        if isinstance(self.size, Tensor):
+            return self.before_tax(-self.offset * self.size)
         return float(self.before_tax(torch.tensor(-self.offset, dtype=torch.float64, device="cpu")))
 
     def amount(self, money: Tensor) -> Tensor:
         """What U is applied to."""
-        rate = self.after_tax(money)
+        rate = self.after_tax(money) / self.size if isinstance(self.size, Tensor) else self.after_tax(money)
         return (rate + self.offset).clamp(min=LEAST_SURPLUS * abs(self.offset)) if self.offset else rate
 
     def money_like(self, utility: Utility, equivalent: Tensor) -> Tensor:
         """The best money to pay out at the price U′(`equivalent`)."""
-        return self.before_tax(equivalent - self.offset).clamp(min=0)
+        return self.before_tax(self.scaled(equivalent - self.offset)).clamp(min=0)
 
     def money_beside(self, utility: Utility, other: "Use", total: Tensor) -> Tensor:
         """The part of a `total` to use in this way, if the rest goes to an `other` use that has no tax."""
         level = other.offset + total / other.years
-        return ((level - self.offset) / (1 / self.years + 1 / other.years)).minimum(total)
+        return ((level - self.offset) / (1 / (self.years * self.size) + 1 / other.years)).minimum(total)
 
     def log_marginal(self, utility: Utility, money: Tensor, near: Tensor | None = None) -> Tensor:
         """The log of a price at which this `money` is best. Where several are, it is the one that is `near`."""
@@ -96,10 +108,10 @@ class TaxedUse(Use):
         return self.filled([(rate - below) / kept for _, _, kept, below in self.brackets])
 
     def money_like(self, utility: Utility, equivalent: Tensor) -> Tensor:
-        price = utility.marginal(equivalent)
-        return self.filled(
-            [(utility.demand(price / kept) - self.offset - below) / kept for _, _, kept, below in self.brackets]
-        )
+        price, reaches = utility.marginal(equivalent), []
+        for _, _, kept, below in self.brackets:
+            reaches.append((self.scaled(utility.demand(price / kept) - self.offset) - below) / kept)
+        return self.filled(reaches)
 
     def money_beside(self, utility: Utility, other: Use, total: Tensor) -> Tensor:
         """It is the best where risk aversion is constant."""
@@ -107,7 +119,8 @@ class TaxedUse(Use):
         for start, _, kept, below in self.brackets:
             ratio = kept**tolerance  # Of the two uses' amounts, within this bracket.
             level = other.offset + (total - start * self.years) / other.years
-            reaches.append((ratio * level - self.offset - below) / (kept + ratio * self.years / other.years))
+            wanted = self.scaled(ratio * level - self.offset)
+            reaches.append((wanted - below) / (kept + self.scaled(ratio) * self.years / other.years))
         return self.filled(reaches).minimum(total)
 
     def log_marginal(self, utility: Utility, money: Tensor, near: Tensor | None = None) -> Tensor:
@@ -126,7 +139,7 @@ class TaxedUse(Use):
 class Payout(NamedTuple):
     use: Use
     log_weight: Tensor
-    """For discounting, and for the chance that it is paid: (1, 1, 1)."""
+    """For discounting, and for the chance that it is paid. It may differ from path to path."""
     money: Tensor
 
     def log_marginal(self, utility: Utility, near: Tensor | None = None) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from dualfolio.dated.decision import (
     LEAST_SAVINGS_SHARE,
+    MOST_DIRECTIONS,
     Choice,
     Decision,
     DualDraft,
@@ -16,9 +17,9 @@ from dualfolio.dated.decision import (
     Tuning,
 )
 from dualfolio.dated.law import ShockLaw, stocks_in
-from dualfolio.dated.marginal_value import LEAST_FREE_SHARE, MOST_DIRECTIONS, MarginalValue, foresight_of
+from dualfolio.dated.marginal_value import LEAST_FREE_SHARE, MarginalValue, foresight_of
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import ByName, DatedPolicy, DateState, DualState, Orders, RawDual, SamplingHints
+from dualfolio.dated.state import ByName, DatedPolicy, DateState, DualState, Orders, RawDual, SamplingHints, Stakes
 from dualfolio.policies.base import StepState
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
@@ -44,7 +45,7 @@ class DatedSmpPolicy(DatedPolicy):
         self.tuning = Tuning.of_all(adviser.tuning for adviser in self.advisers)
         if self.tuning.invests_boldly and not self.tuning.solves_trade:
             self.calibrate_for_small_savings()
-        self.value = MarginalValue(problem, recipe, self.scaler, self.advisers, self.tuning, foresight.ends)
+        self.value = MarginalValue(problem, recipe, self.scaler, self.advisers, self.tuning, foresight)
         for feature, adviser in zip(problem.features, self.advisers, strict=True):
             adviser.build_networks(recipe, self.scaler, self.value.size, self.tuning)
             self.add_module(feature.name, adviser)
@@ -65,14 +66,17 @@ class DatedSmpPolicy(DatedPolicy):
             return sum(adviser.sweep_work for adviser in self.advisers)
         return (self.scaler.myopic.sweeps + PROJECTIONS_BESIDE_SWEEPS) * self.problem.constraint.cost
 
-    def forward(self, now: DateState, spending: Tensor | None = None) -> Orders:
-        """If `spending` is given, the weights are the best for what it leaves."""
-        plan = self.plan(now, spending)
+    def forward(self, now: DateState, spending: Tensor | None = None, premium: Tensor | None = None) -> Orders:
+        """If `spending` or a `premium` is given, the rest is the best for what that leaves."""
+        plan = self.plan(now, spending, premium)
         choice = self.choose_weights(now, plan)
-        hints = self.hints(now, plan, choice.weights)
-        return Orders(plan.spending, choice.weights, hints, Decision(plan, hints.law, choice))
+        return self.orders(now, plan, choice.weights, choice)
 
-    def plan(self, now: DateState, spending: Tensor | None) -> Plan:
+    def orders(self, now: DateState, plan: Plan, weights: Tensor, choice: Choice | None = None) -> Orders:
+        hints, premium = self.hints(now, plan, weights), plan.purchase.premium if plan.purchase else None
+        return Orders(plan.spending, weights, hints, Decision(plan, hints.law, choice), premium)
+
+    def plan(self, now: DateState, spending: Tensor | None = None, premium: Tensor | None = None) -> Plan:
         means = self.value.means(now)
         inputs = self.value.observe(now, means)
         forecast = self.value(inputs)
@@ -80,15 +84,26 @@ class DatedSmpPolicy(DatedPolicy):
             spending = torch.zeros_like(now.wealth)
             for adviser in self.advisers:
                 spending = adviser.spending(spending, now, means, forecast)
-        savings = self.savings(now, spending, means, forecast)
+        purchase, after, left = None, now, means
+        for adviser in self.advisers:
+            purchase = purchase or adviser.purchase(now, spending, means, inputs, forecast)
+        if purchase:
+            if premium is not None:
+                purchase = purchase._replace(
+                    premium=self.problem.affordable(now._replace(reserve=0.0), spending, premium)
+                )
+            after = self.problem.after_paying(now, purchase.premium)
+            left = self.value.means(after)
+        savings = self.savings(after, spending, left, forecast)
         aversion = savings.rule_aversion * forecast.aversion_ratio
         rules = {
-            key: rule for adviser in self.advisers for key, rule in adviser.hedge_rules(now, means, savings).items()
+            key: rule for adviser in self.advisers for key, rule in adviser.hedge_rules(now, left, savings).items()
         }
         hedged = forecast.law._replace(mean=self.hedge(forecast, rules))
         excess = hedged.excess_drifts(now.market, self.problem.market.assets, self.problem.dt)
-        limits = self.problem.limits(now, savings.saved)
-        return Plan(means, inputs, forecast, spending, savings, rules, aversion, hedged, excess, limits)
+        limits = self.problem.limits(after, savings.saved)
+        decided = spending, purchase, after, left.future, savings
+        return Plan(means, inputs, forecast, *decided, rules, aversion, hedged, excess, limits)
 
     def hints(self, now: DateState, plan: Plan, weights: Tensor) -> SamplingHints:
         # log Y′ loads on Z through the hedge, and through the portfolio's own return. That loading is Q's mean.
@@ -96,10 +111,16 @@ class DatedSmpPolicy(DatedPolicy):
         # The value is about Y times wealth, and apart from the factors, wealth moves as Y to the power −1/γ.
         tilt = law.mean - (law.mean - plan.forecast.factor_hedge) / plan.savings.utility_aversion
         log_scale = plan.forecast.log_marginal + plan.savings.total.log()
-        return SamplingHints(tilt, log_scale, plan.means.future, law)
+        return SamplingHints(tilt, log_scale, plan.future_money, law)
+
+    def stakes(self, now: DateState) -> Stakes:
+        means = self.value.means(now)
+        forecast = self.value(self.value.observe(now, means))
+        level = forecast.equivalent * self.value.annuity[0] / self.problem.typical_wealth
+        return Stakes(forecast.log_marginal + means.total.log(), means.cash / means.total, level.log())
 
     def savings(self, now: DateState, spending: Tensor, means: Means, forecast: Forecast) -> Savings:
-        saved = now.wealth - spending
+        saved = (now.wealth - spending).clamp(min=0)
         free = (saved - now.reserve).clamp(min=0)
         total = (free + means.future).clamp(min=1e-300).maximum(LEAST_FREE_SHARE * saved)
         aversion = self.problem.utility.risk_aversion(forecast.equivalent)
@@ -134,15 +155,17 @@ class DatedSmpPolicy(DatedPolicy):
         )
         return self.problem.constraint.nearest(unprojected, scale)
 
-    def log_marginal(self, now: DateState, orders: Orders) -> Tensor:
-        log_marginal = orders.decision.plan.forecast.log_marginal
+    def wanted_prices(self, now: DateState, orders: Orders | None = None) -> DualState:
+        plan = orders.decision.plan if orders else self.plan(now)
+        prices = DualState(plan.forecast.log_marginal, {})
         for adviser in self.advisers:
-            log_marginal = adviser.log_marginal(log_marginal, now, orders)
-        return log_marginal
+            prices = adviser.wanted_prices(prices, now, plan)
+        return prices
 
     def first_dual(self, now: DateState, orders: Orders) -> DualState:
         own = {key: price for adviser in self.advisers for key, price in adviser.first_prices(now, orders).items()}
-        return DualState(self.log_marginal(now, orders), own)
+        wanted = self.wanted_prices(now, orders)
+        return wanted._replace(own=wanted.own | own)
 
     def with_curvature(self, law: ShockLaw, now: DateState, orders: Orders) -> ShockLaw:
         """Q, narrowed by what the log of a portfolio's return owes to the spread of its stocks' returns.
@@ -168,6 +191,8 @@ class DatedSmpPolicy(DatedPolicy):
         draft = DualDraft(decision.multipliers(), decision.law, torch.zeros_like(prices.log_price), {})
         for adviser in self.advisers:
             draft = adviser.amend_dual(draft, now, orders, prices)
+        for adviser in self.advisers:
+            draft = adviser.complete_dual(draft, self, now, orders, prices)
         multipliers = draft.multipliers
         return RawDual(
             unprojected=multipliers.face - (multipliers.compounded + multipliers.cash_price) / multipliers.scale,

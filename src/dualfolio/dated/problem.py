@@ -9,12 +9,15 @@ from torch import Tensor, nn
 
 from dualfolio.constraints import Constraint
 from dualfolio.constraints.budget import budgeted
+from dualfolio.dated.decision import KINKED_WIDTH_BP
 from dualfolio.dated.features import PARTS
 from dualfolio.dated.features.base import Feature, FeaturePart, Setting
 from dualfolio.dated.features.borrowing import BorrowingBan
 from dualfolio.dated.features.costs import Costs
+from dualfolio.dated.features.partner import Partner
 from dualfolio.dated.features.reserve import Reserve, Shortfalls, refuse_unaffordable
 from dualfolio.dated.features.spending import Spending
+from dualfolio.dated.household import Household, log_anyone_alive
 from dualfolio.dated.payouts import Payout, Use
 from dualfolio.dated.state import ByName, DateState, Period
 from dualfolio.errors import InputError
@@ -33,8 +36,6 @@ FORMAT_2_LOG_WEIGHT = -40.0
 """Runs of format 2 went on to the horizon, with at least this weight on each date."""
 RETURN_WIDTH_BP, SPENDING_WIDTH_BP = 0.28, 0.46
 """The interval's wanted width: in return a year, and in lifetime spending."""
-KINKED_WIDTH_BP = 0.8
-"""Of lifetime spending, where marginal value has kinks. A network learns those slowly."""
 MOST_LOG_GROWTH = 5.0
 """Of a deviation in the factors, over the horizon. Beyond this they are said to explode."""
 
@@ -60,6 +61,7 @@ class DatedProblem(Problem):
     """Whether the plan ends because too few are left to matter."""
     use = Use()
     """Of spending, or else of final wealth, which counts as it is."""
+    discount: float | None = None
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class DatedProblem(Problem):
         self.given_market = self.market
         self.trading = trading.for_market(market, self.horizon)
         self.set_dates(self.trading.per_year or 1)
-        self.set_objective(given.get("spending"), as_in_format_2)
+        self.set_objective(given.get("spending"), given.get("partner"), as_in_format_2)
         self.refuse_ruinous_weights()
         self.set_features(given)
         self.cost = constant(self.trading.cost)
@@ -132,33 +134,43 @@ class DatedProblem(Problem):
                 "lower=0 and net_max=1."
             )
 
-    def set_objective(self, spending: FeaturePart | None, as_in_format_2: bool) -> None:
+    def set_objective(self, spending: FeaturePart | None, partner: FeaturePart | None, as_in_format_2: bool) -> None:
         """Without `spending`, only final wealth counts. With it, the plan ends on the last date that matters."""
-        logs = log_survival = np.zeros(self.steps + 1)
-        self.last_living_date = self.steps
+        times, least = self.dates_in_years, self.least_log_weight()
+        log_survivals, logs, last, needs = np.zeros((1, len(times))), np.zeros_like(times), self.steps, 1.0
         if isinstance(spending, Spending):
-            log_survival = spending.log_survival(self.dates_in_years)
-            logs = spending.log_weights(self.dates_in_years)
+            log_survivals = spending.log_survival(times)[None]
+            if isinstance(partner, Partner):
+                log_survivals, needs = np.vstack([log_survivals, partner.log_survival(times)]), partner.survivor_needs
+            logs = times * math.log(spending.discount) + log_anyone_alive(log_survivals)
             logs = logs.clip(min=FORMAT_2_LOG_WEIGHT) if as_in_format_2 else logs
-            self.unit, self.bp_years, self.age = "lifetime spending", 1.0, spending.age
-            self.wanted_width_bp = SPENDING_WIDTH_BP
-            self.last_living_date = last = self.last_date_that_matters(logs)
+            last = int(np.flatnonzero(logs >= least)[-1])
             if last < self.steps and spending.bequest_years:  # Those who were alive then leave it on the next date.
                 logs[last + 1] = logs[last] + self.dt * math.log(spending.discount)
-            self.drops_survivors = bool(np.isfinite(log_survival[last + 1 :]).any())
+            self.drops_survivors = bool(np.isfinite(log_survivals[:, last + 1 :]).any())
+            self.set_spending(spending)
             self.end_on(last and last + bool(spending.bequest_years))
-            self.use, self.floor, self.has_spending = spending.use(self.dt), spending.floor, True
-            self.total_weight = self.dt * float(as_tensor(logs[: last + 1]).exp().sum())
-        self.log_weights = constant(logs[: self.steps + 1])
+        self.last_living_date, dates = last, self.steps + 1
+        lives = np.arange(dates) <= last
+        self.household = Household(log_survivals[:, :dates], lives, self.dt, needs, least)
+        self.log_weights = constant(logs[:dates])
         """log(βᵗ S(t)), for each date."""
-        self.survival = constant(np.exp(log_survival[: self.steps + 1]))
-        """S(t), the chance of being alive."""
+        self.log_survival = log_anyone_alive(log_survivals)[:dates]
+        """log S(t), for the chance that anyone is alive."""
+        if self.discount:
+            sizes = (self.household.chances * self.household.sizes).sum(0)
+            self.total_weight = self.dt * float(np.exp(logs[:dates]) @ (sizes * lives))
 
-    def last_date_that_matters(self, log_weights: np.ndarray) -> int:
+    def set_spending(self, spending: Spending) -> None:
+        self.unit, self.bp_years, self.wanted_width_bp = "lifetime spending", 1.0, SPENDING_WIDTH_BP
+        self.age, self.discount = spending.age, spending.discount
+        self.use, self.floor, self.has_spending = spending.use(self.dt), spending.floor, True
+
+    def least_log_weight(self) -> float:
+        """Of a date that matters."""
         wealths = as_tensor([1e-4, 1.0]) * (self.x0 or 1.0)  # Late spending is a small share of today's wealth.
         aversion = float(self.utility.risk_aversion(wealths).nan_to_num().max())
-        least = np.clip(-NEGLIGIBLE * aversion, LEAST_LOG_WEIGHT, FORMAT_2_LOG_WEIGHT)
-        return int(np.flatnonzero(log_weights >= least)[-1])
+        return float(np.clip(-NEGLIGIBLE * aversion, LEAST_LOG_WEIGHT, FORMAT_2_LOG_WEIGHT))
 
     def end_on(self, date: int) -> None:
         if not date:
@@ -169,6 +181,7 @@ class DatedProblem(Problem):
             self.steps, self.horizon = date, date * self.dt
 
     def set_features(self, given: dict[str, FeaturePart]) -> None:
+        household = self.household
         self.setting = setting = Setting(
             market=self.market,
             x0=self.x0,
@@ -179,31 +192,35 @@ class DatedProblem(Problem):
             use=self.use,
             log_weights=self.log_weights.numpy(),
             lives=np.arange(self.steps + 1) <= self.last_living_date,
+            log_survival=self.log_survival,
+            household=household,
+            discount=self.discount,
         )
         self.parts = {key: part.for_setting(setting) for key, part in given.items()}
         """As validated for this problem, by their keys."""
         self.features: list[Feature] = [Costs(self.trading.cost, setting)] if self.trading.cost.any() else []
         self.features += [feature for part in self.parts.values() for feature in part.features(setting)]
-        nothing = np.zeros_like(setting.times)
-        self.inflows = constant(sum((feature.expected_inflows() for feature in self.features), nothing))
-        """The money that is expected to come in on each date."""
-        self.needs = constant(self.use.base * setting.lives)
-        """What the floor takes on each date, before tax."""
+        nothing = np.zeros((household.statuses, household.dates))
+        inflows = [feature.expected_inflows() + nothing for feature in self.features]
+        self.inflows = constant(sum(inflows, nothing)[0])
+        """The money that is expected to come in on each date, while all are alive."""
+        needs = as_tensor(self.use.of_size(as_tensor(household.sizes)).base).numpy() * setting.lives
+        self.needs = household.table(needs)
+        """What the floor takes in each row, before tax."""
         self.first_inflow = float(self.inflows[0])
-        self.has_income = any(np.any((feature.expected_inflows() + nothing)[1:]) for feature in self.features)
-        self.reserve = self.needed_reserve()
+        self.has_income = any(own[:, 1:].any() for own in inflows) or any(own.pays_later for own in self.features)
+        self.reserve = self.needed_reserve(Shortfalls.of(needs, self.features))
         self.features += [self.reserve] if self.reserve else []
         self.features += [BorrowingBan()] if self.has_income or self.floor else []
         self.feature_modules = nn.ModuleList(self.features)  # So that their tables follow the problem to a device.
         self.lean_dates = {date for feature in self.features if self.has_spending for date in feature.lean_dates()}
-        if self.lean_dates or any(feature.has_kinks for feature in self.features):
-            self.wanted_width_bp = KINKED_WIDTH_BP
+        widths = [KINKED_WIDTH_BP * bool(self.lean_dates), *(feature.wanted_width_bp for feature in self.features)]
+        self.wanted_width_bp = max(self.wanted_width_bp, *widths)
         self.total_weight += sum(feature.added_weight for feature in self.features)
 
-    def needed_reserve(self) -> Reserve | None:
+    def needed_reserve(self, shortfalls: Shortfalls) -> Reserve | None:
         """Refuses a plan that can't keep it."""
-        shortfalls = Shortfalls.of(self.needs.numpy(), self.features)
-        reserve = Reserve(shortfalls, self.constraint, self.setting) if (shortfalls.at_worst > 0).any() else None
+        reserve = Reserve(shortfalls, self.constraint, self.setting) if shortfalls.can_arise else None
         if reserve and self.drops_survivors:
             raise InputError(
                 f"A floor or an outflow needs cash for every date that anyone might live to, and almost no one lives "
@@ -214,7 +231,7 @@ class DatedProblem(Problem):
                 "There is no wealth and no income: x0 must be positive, unless the first date pays an income"
             )
         sold = self.x0 * (1 - float(self.trading.holdings @ self.trading.cost))
-        refuse_unaffordable(sold + self.first_inflow - float(self.needs[0]), shortfalls, reserve, self.setting)
+        refuse_unaffordable(sold + self.first_inflow - float(self.needs[0]), reserve, self.setting)
         return reserve
 
     @property
@@ -228,6 +245,16 @@ class DatedProblem(Problem):
     @property
     def noise(self) -> int:
         return self.market.noise + sum(feature.own_shocks for feature in self.features)
+
+    @property
+    def draws(self) -> int:
+        """The standard normals that a period takes: its shocks, and one for who is alive after it."""
+        return self.noise + self.household.is_couple
+
+    @property
+    def typical_wealth(self) -> float:
+        """With all that is expected to come in."""
+        return self.first_wealth + float(self.inflows[1:].clamp(min=0).sum())
 
     @property
     def posed_market(self) -> Market:
@@ -251,14 +278,24 @@ class DatedProblem(Problem):
         return (t / self.dt + 1e-6).long().clamp(0, self.steps)
 
     def state_at(
-        self, date: Tensor, wealth: Tensor, state: Tensor, holdings: Tensor, own: ByName | None = None
+        self,
+        date: Tensor,
+        wealth: Tensor,
+        state: Tensor,
+        holdings: Tensor,
+        own: ByName | None = None,
+        status: Tensor | None = None,
     ) -> DateState:
-        """Without `own`, each feature's state is as on the first date."""
+        """Without `own` or a `status`, they are as on the first date."""
+        if status is None and self.household.is_couple:
+            status = torch.zeros_like(wealth, dtype=date.dtype)
         if own is None:
             own = {key: value for feature in self.features for key, value in feature.first_state(wealth).items()}
-        t = date.to(wealth.dtype) * self.dt
-        reserve = sum(feature.least_cash(date, own) for feature in self.features)
-        return DateState(t, date, wealth, state, holdings, own, self.market.coefficients(t, state), reserve)
+        t, row = date.to(wealth.dtype) * self.dt, self.household.row(date, status)
+        reserve = sum(feature.least_cash(row, own) for feature in self.features)
+        return DateState(
+            t, date, wealth, state, holdings, own, self.market.coefficients(t, state), status, row, reserve
+        )
 
     def spendable(self, now: DateState) -> Tensor:
         """What selling everything would leave on this date."""
@@ -266,6 +303,18 @@ class DatedProblem(Problem):
         for feature in self.features:
             money = feature.spendable(now, money)
         return money
+
+    def affordable(self, now: DateState, spending: Tensor, premium: Tensor, margin: float = 0.0) -> Tensor:
+        """The nearest `premium` that may be paid after `spending`. A policy keeps a `margin` above the reserve."""
+        saved = (self.spendable(now) - spending).clamp(min=0)
+        for feature in self.features:
+            premium = feature.limited_premium(now, saved, premium, margin)
+        return premium.minimum(saved).clamp(min=0)
+
+    def after_paying(self, now: DateState, premium: Tensor) -> DateState:
+        for feature in self.features:
+            now = feature.after_paying(now, premium)
+        return now
 
     def invested(self, now: DateState, weights: Tensor, saved: Tensor) -> Tensor:
         """A: what is left of the money `saved` once it is at the `weights`."""
@@ -275,7 +324,7 @@ class DatedProblem(Problem):
 
     def least_wealth(self, now: DateState) -> Tensor:
         """What today's floor and the reserve take."""
-        return self.needs[now.date] + now.reserve
+        return self.needs[now.row] + now.reserve
 
     def limits(self, now: DateState, saved: Tensor) -> Constraint:
         """The weights of K that leave the reserve in cash."""
@@ -283,24 +332,27 @@ class DatedProblem(Problem):
             return self.constraint
         return budgeted(self.constraint)(self.constraint, 1 - now.reserve / saved.clamp(min=1e-300))
 
-    def spent(self, date: Tensor, money: Tensor) -> Payout:
-        return Payout(self.use, self.log_weights[date], money)
+    def use_at(self, now: DateState) -> Use:
+        return self.use if now.status is None else self.use.of_size(self.household.size_table[now.row])
+
+    def spent(self, now: DateState, money: Tensor) -> Payout:
+        return Payout(self.use_at(now), self.log_weights[now.date], money)
 
     def payouts(self, period: Period) -> list[Payout]:
-        return [self.spent(period.now.date, money) for feature in self.features for money in feature.payouts(period)]
+        return [self.spent(period.now, money) for feature in self.features for money in feature.payouts(period)]
 
-    def exits(self, now: DateState) -> list[Payout]:
-        return [payout for feature in self.features for payout in feature.exits(now)]
+    def exits(self, now: DateState, grown: Tensor) -> list[Payout]:
+        return [payout for feature in self.features for payout in feature.exits(now, grown)]
 
-    def last_payouts(self, wealth: Tensor) -> list[Payout]:
-        payouts = [Payout(self.use, self.log_weights[-1].view(1, 1, 1), wealth)]
+    def last_payouts(self, now: DateState) -> list[Payout]:
+        payouts = [Payout(self.use_at(now), self.log_weights[-1].view(1, 1, 1), now.wealth)]
         for feature in self.features:
             payouts = feature.last_payouts(payouts, self.utility)
         return payouts
 
     def last_log_marginal(self, now: DateState) -> Tensor:
         """log Y on the last date. The first payout's decides, since any other may get nothing."""
-        payouts = self.last_payouts(now.wealth)
+        payouts = self.last_payouts(now)
         return payouts[0].log_marginal(self.utility, payouts[-1].log_marginal(self.utility))
 
     def exposure(self, now: DateState, weights: Tensor) -> Tensor:

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 
 from dualfolio.dated.advice.strategies import DatedStrategy
-from dualfolio.dated.decision import Inputs
+from dualfolio.dated.decision import Inputs, Multipliers
 from dualfolio.dated.features.base import WeightRule
 from dualfolio.dated.marginal_value import AMPLE_KEPT_SHARE
 from dualfolio.dated.policy import DatedSmpPolicy
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.sampling.sampler import path_work
-from dualfolio.dated.state import ByName, DateState, Period
+from dualfolio.dated.sharing import claims_at
+from dualfolio.dated.state import ByName, DateState, Fork, Orders, Period
 from dualfolio.dated.step import DatedSimulator, first_date
 from dualfolio.errors import InputError
 from dualfolio.methods.base import Method, relative
@@ -61,6 +62,9 @@ DECAY_GROWTH, MOST_DECAY = 2, 10
 Slow decay brings news from the last date at once, and fast decay has less noise."""
 SAVED_SHARE_POWER = 0.4
 """A miss also fades by this power of the share of cash that is saved, since spending takes up part of it."""
+MOST_SHARE_OF_PATH = 1.5
+"""A later miss counts by its status's share in marginal value, over the chance with which that was drawn."""
+MOST_Q_RATIO = 10
 HUBER_WIDTH = 0.3
 """Larger misses count linearly, so that rare shocks don't steer the fit."""
 KINK_PRIOR = 1.0
@@ -85,12 +89,12 @@ class DatedSmp(Method):
         """With `weights` given, it learns only the best spending beside them."""
         refuse_other_settings(problem, settings)
         policy = DatedSmpPolicy(problem, settings.recipe)
-        refuse_large_batches(settings.recipe, problem.steps, problem.noise + policy.tuning.numbers_per_date)
+        refuse_large_batches(settings.recipe, problem.steps, problem.draws + policy.tuning.numbers_per_date)
         most = MOST_FOR_A_TOLERANCE if settings.tolerance_bp else MOST_ITERATIONS
         schedule = TrainingSchedule(problem.steps, settings.iterations or most, is_open=not settings.iterations)
-        super().__init__(settings, schedule, problem.horizon, problem.noise)
+        super().__init__(settings, schedule, problem.horizon, problem.draws)
         self.problem, self.policy, self.weights = problem, policy, weights
-        self.trained_advisers = [] if weights else policy.advisers
+        self.trained_advisers = [own for own in policy.advisers if not (weights and own.tuning.solves_trade)]
 
     def groups(self) -> dict[str, torch.optim.Optimizer]:
         layers = {
@@ -132,6 +136,7 @@ class DatedSmp(Method):
     @property
     def minibatches(self) -> int:
         multiple = math.sqrt(max(self.problem.steps * self.problem.market.assets / QUICK_TRADES, 1))
+        multiple *= self.policy.tuning.step_multiple
         return round(STEPS_FOR_AN_UPDATE * self.recipe.smp_updates * min(multiple, MOST_STEP_MULTIPLE))
 
     def scattered_start(self, paths: int, noise: Noise) -> tuple[DateState, Tensor]:
@@ -141,81 +146,94 @@ class DatedSmp(Method):
         draws = noise.increments(1, paths, sum(sizes), 1.0, antithetic=False).to(self.device)
         chance, log_wealth, state, holdings = draws.split(sizes, -1)
         explores = torch.special.ndtr(chance) < EXPLORING
-        least = self.problem.least_wealth(start)
-        wealth = least + (start.wealth - least) * (explores * log_wealth).exp()
+        free = (start.wealth - self.problem.least_wealth(start)) * (explores * log_wealth).exp()
+        for adviser in self.policy.advisers:
+            start = adviser.scattered(start, explores, noise)
         state = start.state + explores * market.markov * state * self.policy.scaler.state_spread
         within_budget = (holdings.abs() / market.assets).clamp(max=1 / market.assets)
         holdings = torch.where(explores, within_budget, start.holdings)
-        return self.problem.state_at(start.date, wealth, state, holdings), (~explores).double() * self.recipe.tilt
+        start = self.problem.state_at(start.date, free, state, holdings, start.own, start.status)
+        return start._replace(wealth=free + self.problem.least_wealth(start)), (~explores).double() * self.recipe.tilt
 
     def pricing_rows(self, period: Period) -> ByName:
         """δ, and what the features' own networks need. Given weights have the δ at which they are fairly priced."""
         problem, decision = self.problem, period.orders.decision
         if self.weights:
             drifts = decision.law.excess_drifts(period.now.market, problem.market.assets, problem.dt)
-            return {"discount": dot(period.trade.weights, torch.expm1(drifts * problem.dt))}
-        multipliers = decision.multipliers()
+            nothing = torch.zeros_like(period.now.wealth)
+            multipliers = Multipliers(period.trade.weights, -drifts * problem.dt, nothing + 1, nothing)
+        else:
+            multipliers = decision.multipliers()
         rows = {"discount": multipliers.discount}
         for adviser in self.trained_advisers:
             rows |= adviser.training_rows(period, multipliers)
         return rows
 
-    def with_exits(self, now: DateState, log_marginal: Tensor) -> Tensor:
-        """The log of the price that reaches a date, given that of those who stay."""
-        for payout in self.problem.exits(now):
-            log_marginal = log_marginal.logaddexp(payout.log_marginal(self.problem.utility))
-        return log_marginal
+    def arrival_rows(self, fork: Fork, orders: Orders | None) -> ByName:
+        """They go with the period that has ended. Its target sums over who may be alive, and isn't drawn."""
+        claims = claims_at(self.problem, self.policy, fork, orders)
+        shares = claims.shares[: len(fork.outcomes.wealth)]
+        shares = shares if fork.surprises is None else fork.of_drawn(shares * (1 + fork.surprises))
+        rows = {"claimed": claims.log_total, "share_of_path": shares.clamp(max=MOST_SHARE_OF_PATH)}
+        for adviser in self.trained_advisers:
+            rows |= adviser.arrival_rows(fork, claims)
+        return rows
 
-    def training_rows(self, period: Period) -> ByName:
-        """What the losses need of one period, with a row for each path."""
+    def training_rows(self, period: Period, tilt: Tensor | float) -> ByName:
+        """What the losses need of one period, which was drawn under this share of its `tilt`."""
         problem, now, orders, rows = self.problem, period.now, period.orders, self.pricing_rows(period)
         plan, law = orders.decision.plan, orders.decision.law
         log_density = law.log_density_ratio(period.shocks)
         drift = -now.market.rate * problem.dt - torch.log1p(rows.pop("discount"))
         if (whole_law := self.policy.with_curvature(law, now, orders)) is not law:
             drift = drift + whole_law.log_density_ratio(period.shocks) - log_density
-        log_marginal = self.policy.log_marginal(now, orders)
         rows |= {
             **plan.inputs._asdict(),
             **plan.hedge_rules,
             "shocks": period.shocks,
             "drift": drift,
-            "saved_share": (period.trade.invested - now.reserve) / plan.means.cash,
+            "saved_share": (period.trade.invested + period.trade.premium - now.reserve) / plan.means.cash,
             "kept_share": plan.savings.total / plan.means.total,
             "portfolio_loading": plan.savings.rule_aversion * problem.exposure(now, orders.weights),
-            "log_marginal": log_marginal,
-            "with_exits": self.with_exits(now, log_marginal),
             "predicted": plan.forecast.log_marginal + drift + log_density,
         }
-        return {name: value.expand(1, now.wealth.shape[1], *value.shape[2:]) for name, value in rows.items()}
+        if self.policy.tuning.needs_q:
+            mean = tilt * period.tilt
+            rows["q_over_sampled"] = (log_density - dot(mean, period.shocks - mean / 2)).exp().clamp(max=MOST_Q_RATIO)
+        return rows | self.arrival_rows(period.fork, orders) if period.fork else rows
 
-    def value_targets(self, rows: ByName, last: DateState) -> Tensor:
+    def value_targets(self, rows: ByName) -> Tensor:
         """For log Y′: the next date's estimate, corrected by the later dates' misses."""
         problem = self.problem
-        final = self.with_exits(last, problem.last_log_marginal(last))
-        misses = torch.cat([rows["with_exits"][1:], final]) - rows["predicted"]
+        misses = rows["claimed"] - rows["predicted"]
         over_horizon = min(DECAY_GROWTH * self.iterations_with_head_start, MOST_DECAY)
         decay = rows["saved_share"].clamp(0, 1) ** SAVED_SHARE_POWER * math.exp(-over_horizon / problem.steps)
-        decay = decay * (rows["log_marginal"] - rows["with_exits"]).exp().nan_to_num()
+        decay = decay * rows["share_of_path"].roll(1, 0)
         # Today's spending moves the next date's by the inverse of what is kept, so a whole step would overshoot.
-        step = self.policy.value.level_damping[rows["date"]].minimum(rows["kept_share"] / AMPLE_KEPT_SHARE)
+        step = self.policy.value.level_damping[rows["row"]].minimum(rows["kept_share"] / AMPLE_KEPT_SHARE)
         return rows["predicted"] + step * carried_back(misses.clamp(-LARGEST_MISS, LARGEST_MISS), decay)
 
     @torch.no_grad()
     def roll_out(self, increments: Tensor, noise: Noise) -> ByName:
         """Tensors with a row for each date and path: (rows, 1, ...)."""
         problem, by_date = self.problem, defaultdict(list)
+
+        def keep(rows: ByName) -> None:
+            for name, value in rows.items():
+                by_date[name].append(value.expand(1, increments.shape[1], *value.shape[2:]))
+
         trader = DatedStrategy(self.policy, self.weights) if self.weights else self.policy
         simulator = DatedSimulator(problem, trader, *self.scattered_start(increments.shape[1], noise))
         for normals in (increments / math.sqrt(problem.dt)).split(1):
             with torch.inference_mode():
-                of_period = self.training_rows(simulator.advance(normals))
-            for name, value in of_period.items():
-                by_date[name].append(value)
+                of_period = self.training_rows(simulator.advance(normals), simulator.tilt)
+            keep(of_period)
+        assert simulator.fork
+        keep(self.arrival_rows(simulator.fork, None))
         rows = {name: torch.cat(values) for name, values in by_date.items()}
-        rows["target"] = self.value_targets(rows, simulator.now)
         for adviser in self.trained_advisers:
             rows |= adviser.targets(rows)
+        rows["target"] = self.value_targets(rows)
         return {name: value.flatten(0, 1)[:, None] for name, value in rows.items()}
 
     def value_loss(self, batch: ByName) -> Tensor:
@@ -238,6 +256,9 @@ class DatedSmp(Method):
             value_loss = self.value_loss(batch)
             own_losses = [loss for adviser in self.trained_advisers for loss in adviser.losses(batch)]
             self.descend(sum(map(relative, own_losses), relative(value_loss)), *self.named_optimisers)
-        first_date_rows = rows["log_marginal"][: increments.shape[1]]
-        metrics = {"loss/bsde": value_loss, "y": first_date_rows.median().exp()}
+        with torch.no_grad():
+            metrics = {
+                "loss/bsde": value_loss,
+                "y": self.policy.wanted_prices(first_date(self.problem, 1)).log_price.exp().sum(),
+            }
         return metrics | ({"loss/control": torch.stack(own_losses).sum()} if own_losses else {})

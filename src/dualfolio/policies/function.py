@@ -12,8 +12,15 @@ from dualfolio.problems.portfolio import Problem
 from dualfolio.support.parts import as_tensor
 from dualfolio.validation import labels
 
-NEEDS = {"income": "income=salary", "spending": "spending=optimal"}
+NEEDS = {
+    "income": "income=salary",
+    "spending": "spending=optimal",
+    "annuity": "annuity=life",
+    "annuity_premium": "annuity=life",
+    "alive": "partner=life",
+}
 """The option that brings each further input or output."""
+NO_OUTPUTS = {"spending": None, "annuity_premium": None}
 
 
 class WeightFunction(nn.Module):
@@ -86,7 +93,7 @@ class WeightFunction(nn.Module):
     @torch.no_grad()
     def evaluate(self, output: str, *arguments: Any, **named: Any) -> np.ndarray:
         if output not in self.outputs:
-            raise InputError(f"Only a solution with {NEEDS[output]} has a {output} rule")
+            raise InputError(f"Only a solution with {NEEDS[output]} has a {output.removeprefix('annuity_')} rule")
         shape, columns = self.columns(*arguments, **named)
         pieces = [self(*piece) for piece in zip(*(column.split(4096) for column in columns), strict=True)]
         rows = torch.cat([piece[self.outputs.index(output)] if len(self.outputs) > 1 else piece for piece in pieces])
@@ -98,4 +105,4 @@ class WeightFunction(nn.Module):
     def advice(self) -> dict[str, Any]:
         """The result's fields on what to do now."""
         weights = self.weights()
-        return {"weights": weights.tolist(), "trades": (weights * self.problem.x0).tolist(), "spending": None}
+        return {"weights": weights.tolist(), "trades": (weights * self.problem.x0).tolist(), **NO_OUTPUTS}

@@ -37,19 +37,20 @@ class Moment(Protocol):
     def state(self) -> Tensor: ...
 
 
-def ask(what: str, function: Callable, now: Moment, assets: list[str] | None, **optional: Tensor) -> Tensor:
+def ask(
+    what: str, function: Callable, now: Moment, assets: list[str] | None, **optional: Tensor | np.ndarray
+) -> Tensor:
     """A user's function of NumPy arrays on one step's paths: (1, paths, assets), or (1, paths, 1) for an amount.
 
-    It gets the `optional` ones that it takes.
+    It gets the `optional` ones that it takes. An array among them has a row for each path already.
     """
     paths, parameters = now.wealth.shape[1], inspect.signature(function).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
 
-    def rows(tensor: Tensor) -> np.ndarray:
-        return tensor[0].expand(paths, -1).clone().numpy()
+    def rows(values: Tensor | np.ndarray) -> np.ndarray:
+        return values if isinstance(values, np.ndarray) else values[0].expand(paths, -1).clone().numpy()
 
     named = {key: rows(value) for key, value in optional.items() if takes_any or key in parameters}
-    named |= {key: value[:, 0] for key, value in named.items() if key == "income"}
     answer = function(rows(now.t)[:, 0], rows(now.wealth)[:, 0], rows(now.state), **named)
     size = len(assets) if assets else 1
     if assets:

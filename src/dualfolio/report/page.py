@@ -21,6 +21,7 @@ CAUSES = {
     "marginal_utility": "Marginal utility differs from the dual's price",
     "constraint": "The price of the constraint or the reserve isn't fully used",
     "trading": "Trades away from the edge of the spread",
+    "annuity": "Annuities differ in price from the dual's",
 }
 
 

@@ -35,9 +35,10 @@ def slices(rule: WeightFunction, outlook: Outlook) -> Iterator[Slice]:
     problem, times, middle = rule.problem, outlook.times[:-1], (len(outlook.times) - 1) // 2
     medians = {"t": times, "wealth": outlook.wealth[:-1, 2], "state": outlook.state[:-1, 2]}
     typical = {"holdings": outlook.weights} | {name: levels[:, 2] for name, levels in outlook.series.items()}
-    medians |= {name: typical[name] for name in rule.inputs if name not in medians}
-    yield Slice("time", "time", "years", times, "At median wealth and factors.", medians)
-    then, when = {key: value[middle] for key, value in medians.items()}, f"At year {times[middle]:.3g}"
+    medians |= {name: typical[name] for name in rule.inputs if name in typical and name not in medians}
+    who = ", while both live" if "alive" in rule.inputs else ""
+    yield Slice("time", "time", "years", times, f"At median wealth and factors{who}.", medians)
+    then, when = {key: value[middle] for key, value in medians.items()}, f"At year {times[middle]:.3g}{who}"
     least, *_, most = outlook.wealth[middle]
     if problem.has_sums_of_money:  # They matter most where savings are low beside them.
         needed = outlook.series["reserve"][middle, 2] if "reserve" in outlook.series else 0
@@ -170,6 +171,10 @@ def policy_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook
 FANS = {
     "wealth": ("Wealth", "wealth", "money"),
     "spending": ("Spending", "spending a year", "money"),
+    "spending, both": ("Spending while both live", "spending a year", "money"),
+    "spending, self": ("Your spending, if you are left alone", "spending a year", "money"),
+    "spending, partner": ("Your partner's spending, if left alone", "spending a year", "money"),
+    "annuity_pay": ("Annuities' pay", "pay a year, after the purchase", "money"),
     "tax": ("Tax", "tax a year", "money"),
     "reserve": ("Cash reserve", "least cash after the trade", "money"),
     "bequest": ("Bequest", "left on a death just before", "money"),
@@ -183,7 +188,9 @@ def fan_panels(rule: WeightFunction, outlook: Outlook) -> Iterator[Panel]:
     times, x_label = (outlook.times, "years") if age is None else (outlook.times + age, "age")
     for name in (name for name in FANS if name in outlook.series):
         (title, y_label, kind), levels = FANS[name], outlook.series[name]
-        if np.ptp(levels) > (FLAT if kind == "share" else 1e-9 * levels.max()):
-            spans_decades = age is None and levels.max() > 20 * levels.min() > 0
+        known = levels[~np.isnan(levels)]  # No one is alone at first.
+        least_range = FLAT if kind == "share" else 1e-9 * known.max(initial=0)
+        if known.size and (np.ptp(known) > least_range or (name == "annuity_pay" and known.any())):
+            spans_decades = age is None and known.max() > 20 * known.min() > 0
             scale: Scale = "share" if kind == "share" else "log" if spans_decades else "plain"
             yield title, "Simulated in the model.", fan_picture(times[: len(levels)], levels, x_label, y_label, scale)

@@ -101,6 +101,23 @@ def market_now(problem: Problem) -> str:
     return "; ".join([f"cash earns {percent(float(rate))} a year", *stocks])
 
 
+def annuity_advice(result: dict[str, Any], unit: str) -> list[tuple[str, str]]:
+    if (premium := result.get("annuity_premium")) is None:
+        return []
+    advice = (
+        f"buy {money(result['annuity_pay'])} a year for life now, for {money(premium)}" if premium else "buy none now"
+    )
+    if never := result.get("without_annuities"):
+        loss = "can't be afforded" if never["loss_bp"] is None else f"gives up {loss_text(never, unit)}"
+        advice += f"; a plan that never buys any {loss}"
+    return [("Annuity", advice)]
+
+
+def for_a_survivor(problem: Problem, sure: float) -> str:
+    needs = getattr(problem.posed_parts.get("partner"), "survivor_needs", None)
+    return "" if needs is None else f", which falls to {money(needs * sure)} for one who is left alone"
+
+
 def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
     """Labelled sentences on what following the advice is worth, and how sure that is."""
     sure, unit, lines = result["certainty_equivalent"], basis_point(result).name, [("Market", market_now(problem))]
@@ -110,7 +127,8 @@ def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
         tax = "" if result.get("tax") is None else f", after tax of {money(result['tax'])}"
         lines += [
             ("Spend", f"{money(result['spending'])} a year now{tax}"),
-            ("Worth", f"as much as a sure, steady {money(sure)} a year for life"),
+            *annuity_advice(result, unit),
+            ("Worth", f"as much as a sure, steady {money(sure)} a year for life{for_a_survivor(problem, sure)}"),
         ]
     elif problem.has_income:
         lines.append(("Worth", f"as much as a sure {money(sure)} at year {problem.horizon:g}"))

@@ -17,7 +17,7 @@ from dualfolio.runs.engines import engine_of
 from dualfolio.support import storage
 
 LATER_FIELDS = {"unit": "return a year"} | dict.fromkeys(
-    ("trades", "spending", "gap_parts_bp", "estimation_bp", "reserve", "tax")
+    ("trades", "spending", "gap_parts_bp", "estimation_bp", "reserve", "tax", "annuity_premium", "annuity_pay")
 )
 """What these fields are for a result that doesn't have them, such as one of format 1."""
 
@@ -53,22 +53,50 @@ class Solution:
         raise AttributeError(name)
 
     def weights(
-        self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, income: Any = None
+        self,
+        t: Any = 0.0,
+        wealth: Any = None,
+        state: Any = None,
+        holdings: Any = None,
+        income: Any = None,
+        annuity: Any = None,
+        alive: Any = None,
     ) -> np.ndarray:
         """The shares of wealth, (..., assets), at `t` years, for `wealth` and the factors `state` (..., factors).
 
-        On dates they are the shares of what stays invested after the trade. `wealth` then includes that date's pay
-        and flows, `holdings` (..., assets) are its shares in each stock before the trade, and `income` is the pay a
-        year, apart from any transitory shock. The arguments broadcast, and default to the problem's start and the
-        expected pay.
+        On dates they are the shares of what stays invested after the trade. `wealth` then includes all that came in on
+        that date, `holdings` (..., assets) are its shares in each stock before the trade, and `income` is the pay a
+        year, apart from any transitory shock. `annuity` is the pay a year of the annuities that are held, and `alive`
+        is "both", "self" or "partner". The arguments broadcast. They default to the start and the expected pay.
         """
-        return self.rule.weights(t, wealth, state, holdings, income=income)
+        return self.rule.weights(t, wealth, state, holdings, income=income, annuity=annuity, alive=alive)
 
     def spend(
-        self, t: Any = 0.0, wealth: Any = None, state: Any = None, holdings: Any = None, income: Any = None
+        self,
+        t: Any = 0.0,
+        wealth: Any = None,
+        state: Any = None,
+        holdings: Any = None,
+        income: Any = None,
+        annuity: Any = None,
+        alive: Any = None,
     ) -> np.ndarray:
         """The spending after tax, as a rate a year, for the same arguments as `weights`."""
-        return self.rule.evaluate("spending", t, wealth, state, holdings, income=income)
+        return self.rule.evaluate("spending", t, wealth, state, holdings, income=income, annuity=annuity, alive=alive)
+
+    def annuitise(
+        self,
+        t: Any = 0.0,
+        wealth: Any = None,
+        state: Any = None,
+        holdings: Any = None,
+        income: Any = None,
+        annuity: Any = None,
+        alive: Any = None,
+    ) -> np.ndarray:
+        """The money to spend on more annuities, for the same arguments as `weights`."""
+        further = {"income": income, "annuity": annuity, "alive": alive}
+        return self.rule.evaluate("annuity_premium", t, wealth, state, holdings, **further)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the policy for `torch.export.load`. Its extra file dualfolio.json names its inputs and outputs."""

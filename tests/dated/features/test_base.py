@@ -35,7 +35,7 @@ class GiftOnDates(Feature):
     def expected_inflows(self):
         return self.amounts
 
-    def arrival(self, now, trade, shocks):
+    def arrival(self, now, row, shocks):
         return Arrival(float(self.amounts[1]), {})
 
 

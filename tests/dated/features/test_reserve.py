@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import dated, tensor
+from scipy.optimize import linprog
 
 import dualfolio as df
 
@@ -68,3 +69,40 @@ def test_what_cant_keep_a_reserve_is_refused(options, expected):
 
 def test_a_pension_that_covers_the_floor_needs_no_reserve_even_at_a_random_rate():
     assert dated(df.Vasicek(), horizon=3, spending=FLOOR, flows=[{"amount": 15}]).reserve is None
+
+
+def test_a_couples_reserve_is_enough_whoever_dies():
+    """Together they are 1 short each year. Alone one is 0.8 × 10 − 0.25 × 9 short, and the partner can live longest."""
+    spending, partner = (
+        df.Spending(age=60, life_table={60: 0.1, 61: 1}, floor=10),
+        df.Partner(60, 90, survivor_needs=0.8),
+    )
+    posed = dated(MARKET, horizon=8, x0=99, spending=spending, partner=partner, flows=[{"amount": 9, "survivor": 0.25}])
+    rows = posed.household.row(torch.tensor(0), torch.arange(3).view(-1, 1, 1))
+    until = np.exp(-0.02 * np.arange(1, 9)).cumsum()
+    assert posed.reserve.least_cash(rows, {}).flatten().tolist() == pytest.approx(5.75 * until[[7, 0, 7]])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_with_annuities_it_is_the_least_that_a_linear_programme_finds(seed):
+    random, years = np.random.default_rng(seed), np.arange(9)
+    amounts, held, level = random.uniform(-20, 12, 9) * (years > 0), random.uniform(0, 6), random.uniform(0, 2)
+    posed = dated(
+        MARKET,
+        horizon=8,
+        x0=500,
+        income=df.Salary(5, 0.1, volatility=0),
+        spending=df.Spending(age=85, modal_age=88, floor=10),
+        flows=[{"amount": amount, "at": year} for year, amount in enumerate(amounts)],
+        annuity=df.Annuity(random.uniform(0, 0.4), (None, 89)[seed % 2]),
+    )
+    alive, discounts = np.exp(posed.log_survival), np.exp(-0.02 * years)
+    prices = [(1 + posed.parts["annuity"].load) * (alive * discounts)[k + 1 :].sum() / alive[k] for k in years]
+    # In today's money: what is set aside, less each purchase so far, plus its pay since, covers the needs so far.
+    paid = np.array([[discounts[bought + 1 : date + 1].sum() for bought in years] for date in years])
+    spent = np.tril(np.tile(prices, (9, 1))) - paid
+    needs = ((10 - amounts - held - 5 * level * np.exp(0.1 * years)) * discounts * (years > 0)).cumsum()
+    on_sale = [(0, None if year < (8, 4)[seed % 2] else 0) for year in years]
+    least = linprog(np.eye(10)[0], np.column_stack([-np.ones(9), spent]), -needs, bounds=[(0, None), *on_sale]).fun
+    own = {"income": tensor([[[level]]]), "annuity": tensor([[[held]]])}
+    assert float(posed.reserve.least_cash(torch.tensor([[[0]]]), own)) == pytest.approx(least, abs=1e-7)

@@ -8,7 +8,7 @@ from dualfolio.dated.advice.strategies import DatedStrategy, SpendingRule
 from dualfolio.dated.features.base import WeightRule
 from dualfolio.dated.policy import DatedSmpPolicy
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import DateState, Trade
+from dualfolio.dated.state import DateState
 from dualfolio.dated.step import DatedSimulator, first_date, gross_returns, grow
 from dualfolio.policies.fixed_weights import FIXED, MYOPIC, best_fixed_weights
 from dualfolio.policies.outlook import Outlook
@@ -50,8 +50,9 @@ def glide(years_past_target: float) -> float:
 
 def spending_rules(problem: DatedProblem) -> dict[str, SpendingRule]:
     """For someone who no longer works. Each spends any pension, and takes the rest from savings, before tax."""
-    survival = problem.survival.numpy() * problem.setting.lives
-    dates_left = as_tensor(np.cumsum(survival[::-1])[::-1] / survival.clip(min=1e-300))
+    household, lives = problem.household, problem.setting.lives
+    log_survival = np.minimum.accumulate(np.where(lives, problem.log_survival, 0))
+    dates_left = household.table(household.tail_sums(lives, log_survival, 1.0).clip(min=1))
 
     def pension(now: DateState) -> Tensor:
         return summed((feature.steady_income(now) for feature in problem.features), like=now.wealth)
@@ -60,7 +61,7 @@ def spending_rules(problem: DatedProblem) -> dict[str, SpendingRule]:
         return (pension(now) + SAFE_RATE * problem.x0 * problem.dt).minimum(problem.spendable(now))
 
     def over_life_expectancy(now: DateState) -> Tensor:
-        return pension(now).minimum(problem.spendable(now)).lerp(problem.spendable(now), 1 / dates_left[now.date])
+        return pension(now).minimum(problem.spendable(now)).lerp(problem.spendable(now), 1 / dates_left[now.row])
 
     return {
         "Spending 4% of the first wealth a year": four_percent,
@@ -78,8 +79,7 @@ def timing_rules(policy: DatedSmpPolicy, typical: Tensor) -> dict[str, WeightRul
     cash, returns = (torch.cat(column) for column in zip(*by_date, strict=True))
 
     def final_wealth(weights: Tensor) -> Tensor:
-        one = torch.ones_like(weights[..., :1])
-        _, growth = grow(Trade(0 * one, weights, one, weights), cash[..., :1], returns)
+        _, growth = grow(torch.ones_like(weights[..., :1]), weights, cash[..., :1], returns)
         return problem.x0 * growth.log().sum(0, keepdim=True).exp()
 
     fixed = best_fixed_weights(problem, policy.scaler, typical, final_wealth, simulator.log_ratio)
@@ -88,7 +88,7 @@ def timing_rules(policy: DatedSmpPolicy, typical: Tensor) -> dict[str, WeightRul
 
 @torch.no_grad()
 def dated_rules(policy: DatedSmpPolicy, outlook: Outlook) -> dict[str, DatedStrategy]:
-    """A rule for the weights spends as the policy does, and is cut down to keep any reserve."""
+    """A rule for the weights spends and buys annuities as the policy does, and is cut down to keep any reserve."""
     problem, typical = policy.problem, as_tensor(outlook.weights.mean(0))[None, None]
     rules = {label: rule for adviser in policy.advisers for label, rule in adviser.familiar_rules().items()}
     if problem.is_for_savers:
@@ -98,5 +98,5 @@ def dated_rules(policy: DatedSmpPolicy, outlook: Outlook) -> dict[str, DatedStra
     strategies = {label: DatedStrategy(policy, rule) for label, rule in rules.items()}
     if problem.has_spending and not years_of_work(problem):
         for label, spending in spending_rules(problem).items():
-            strategies[label] = DatedStrategy(policy, None, spending, keeps_reserve=False)
+            strategies[label] = DatedStrategy(policy, None, spending, keeps_reserve=False, buys_annuities=False)
     return strategies

@@ -5,17 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dualfolio.dated.household import read_status
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import ByName, Trade
+from dualfolio.dated.state import ByName, DateState, Trade
 from dualfolio.dated.step import execute, first_date
 from dualfolio.errors import InputError
-from dualfolio.policies.function import WeightFunction
+from dualfolio.policies.function import NO_OUTPUTS, WeightFunction
 from dualfolio.problems.trading import long_only
 from dualfolio.support.parts import as_tensor
 
 LEAST_TRADE = 1e-9
 """Of wealth. Anything less is rounding, and is reported as no trade."""
-ADVISED = ("reserve", "tax")
+ADVISED = ("reserve", "tax", "annuity_pay")
 """Of the features' series, those whose first value is a field of the result."""
 
 
@@ -30,32 +31,42 @@ class DatedFunction(WeightFunction):
         self.inputs += self.own_inputs
         self.outputs += tuple(name for feature in problem.features for name in feature.outputs)
 
-    def trade(self, t: Tensor, wealth: Tensor, state: Tensor, *own_inputs: Tensor) -> Trade:
-        """Each row is a date of its own, with one path."""
+    def states(self, t: Tensor, wealth: Tensor, state: Tensor, *own_inputs: Tensor) -> DateState:
+        """Each row is a date of its own, with one path. The last date counts as the one before."""
         problem, wealth, date = self.problem, wealth[:, None, None], self.problem.date_of(t[:, None, None])
         given = {
             name: column[:, None] if name in self.VECTORS else column[:, None, None]
             for name, column in zip(self.own_inputs, own_inputs, strict=True)
         }
-        every_row = torch.zeros_like(wealth)  # Added to what may be the same for all rows.
-        holdings = given.get("holdings", problem.holdings + every_row)
-        own = {key: value for feature in problem.features for key, value in feature.state_for(given, date).items()}
-        now = problem.state_at(date.clamp(max=problem.steps - 1), wealth, state[:, None], holdings, own)
+        holdings = given.get("holdings", problem.holdings + torch.zeros_like(wealth))
+        status = given["alive"].long() if problem.household.is_couple else None
+        row = problem.household.row(date, status)
+        own = {key: value for feature in problem.features for key, value in feature.state_for(given, row).items()}
+        return problem.state_at(date.clamp(max=problem.steps - 1), wealth, state[:, None], holdings, own, status)
+
+    def trade_at(self, now: DateState) -> Trade:
         orders = self.policy(now)
-        return execute(problem, now, orders.spending, problem.constraint.project(orders.weights) + every_row)
+        weights = self.problem.constraint.project(orders.weights) + torch.zeros_like(now.wealth)
+        return execute(self.problem, now, orders.spending, weights, orders.premium)
+
+    def trade(self, *columns: Tensor) -> Trade:
+        return self.trade_at(self.states(*columns))
 
     def forward(self, t: Tensor, wealth: Tensor, state: Tensor, *own_inputs: Tensor) -> Any:  # type: ignore[override]
-        problem, trade = self.problem, self.trade(t, wealth, state, *own_inputs)
-        last = problem.last_payouts(wealth[:, None, None])[0].money * bool(problem.setting.lives[-1])
+        problem, now = self.problem, self.states(t, wealth, state, *own_inputs)
+        trade, last = self.trade_at(now), problem.last_payouts(now)[0].money * bool(problem.setting.lives[-1])
         is_last_date = problem.date_of(t[:, None, None]) == problem.steps
-        trade = trade._replace(spending=torch.where(is_last_date, last, trade.spending))
+        trade = trade._replace(
+            spending=torch.where(is_last_date, last, trade.spending), premium=~is_last_date * trade.premium
+        )
         outputs = [output[:, 0, 0] for feature in problem.features for output in feature.outputs_of(trade).values()]
         return (trade.weights[:, 0], *outputs) if outputs else trade.weights[:, 0]
 
     def read_own_inputs(self, t: Tensor, given: dict[str, Any]) -> ByName:
         found = {"holdings": self.read_holdings(given["holdings"])}
+        status = read_status(given["alive"])[..., 0].long() if self.problem.household.is_couple else None
         for feature in self.problem.features:
-            found |= feature.read_arguments(given, self.problem.date_of(t))
+            found |= feature.read_arguments(given, self.problem.household.row(self.problem.date_of(t), status))
         return found
 
     def read_holdings(self, holdings: Any) -> Tensor:
@@ -80,5 +91,5 @@ class DatedFunction(WeightFunction):
         return {
             "weights": trade.weights.flatten().tolist(),
             "trades": amounts.flatten().tolist(),
-            "spending": None,
+            **NO_OUTPUTS,
         } | outputs

@@ -1,16 +1,21 @@
 """What a policy on dates does on a sample of paths under the real measure."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from dualfolio.dated.household import ALIVE
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import ByName, DatedPolicy, Period
 from dualfolio.dated.step import DatedSimulator, first_date
 from dualfolio.policies.outlook import PATHS, WEIGHT_PATHS, Outlook, quantiles
 from dualfolio.support.noise import Noise, Stream
+
+SHUFFLE = 633
+"""A stride that visits all PATHS, and spreads the first few over them."""
 
 
 @dataclass
@@ -38,19 +43,42 @@ def trading_figures(problem: DatedProblem, traded: Tensor) -> dict[str, float]:
     }
 
 
+def as_likely(weights: Tensor) -> Tensor:
+    """As many paths as there are `weights`, each about as often as its weight says, in no order."""
+    sums, count = weights.flatten().cumsum(0), weights.numel()
+    spread = (torch.arange(count) * SHUFFLE % count + 0.5) / count
+    return torch.searchsorted(sums, spread * sums[-1]).clamp(max=count - 1)
+
+
+def resampled(values: Tensor, weights: Tensor | None) -> Tensor:
+    """One date's `values`. They are NaN if no path has any weight."""
+    if weights is None:
+        return values
+    values = values.expand(1, PATHS, -1)
+    return values[:, as_likely(weights)] if weights.any() else values * math.nan
+
+
 @torch.inference_mode()
 def dated_outlook(problem: DatedProblem, policy: DatedPolicy, seed: int) -> DatedOutlook:
+    """For a couple, it is of the paths on which anyone is alive. Spending has a series for each status too."""
     simulator, noise = DatedSimulator(problem, policy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY)
     wealth, state = [simulator.now.wealth], [simulator.now.state]
-    weights, traded, series = [], [], defaultdict(list)
+    weights, traded, series, chances = [], [], defaultdict(list), None
+    log_ratio = simulator.log_life_ratio
     for _ in range(problem.steps):
-        period = simulator.advance(noise.increments(1, PATHS, problem.noise, 1.0))
-        wealth.append(simulator.now.wealth)
+        period = simulator.advance(noise.increments(1, PATHS, problem.draws, 1.0))
+        weights.append(resampled(period.trade.weights, chances)[:, :WEIGHT_PATHS].clone())
+        traded.append(resampled(period.trade.amounts.abs() / period.now.wealth, chances).mean((0, 1)))
+        found = series_of(problem, period)
+        for name, values in found.items():
+            series[name].append(resampled(values, chances))
+        if (status := period.now.status) is not None:
+            for code, name in enumerate(ALIVE):
+                series[f"spending, {name}"].append(resampled(found["spending"], (status == code) * log_ratio.exp()))
+            log_ratio = simulator.log_life_ratio
+            chances = log_ratio.exp() + 1e-300
+        wealth.append(resampled(simulator.now.wealth, chances))
         state.append(simulator.now.state)
-        weights.append(period.trade.weights[:, :WEIGHT_PATHS].clone())
-        traded.append((period.trade.amounts.abs() / period.now.wealth).mean((0, 1)))
-        for name, values in series_of(problem, period).items():
-            series[name].append(values)
     outlook = Outlook.of(problem, wealth, state, weights)
-    outlook.series |= {name: quantiles(rows)[..., 0] for name, rows in series.items()}
+    outlook.series |= {name: quantiles(rows)[..., 0] for name, rows in series.items() if name != "alive"}
     return DatedOutlook(**vars(outlook), figures=trading_figures(problem, torch.stack(traded)))

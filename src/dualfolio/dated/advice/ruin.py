@@ -1,5 +1,6 @@
 """Whether a strategy can leave nothing to spend or fail to meet a need, and how often it does."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from dualfolio.dated.advice.strategies import DatedStrategy
 from dualfolio.dated.payouts import Payout
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import DateState
+from dualfolio.dated.state import DateState, Fork
 from dualfolio.dated.step import LEAST_WEALTH, DatedSimulator, first_date
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import as_tensor
@@ -29,23 +30,25 @@ def is_fatal_to_run_out(problem: DatedProblem) -> bool:
 
 
 def run_out(simulator: DatedSimulator, noise: Noise, after_period: Callable[[], None] = lambda: None) -> Tensor:
-    """Whether each path fails on each date: (steps + 1, paths)."""
+    """The chance of living to each date of each path, where it fails there, and else 0: (steps + 1, paths)."""
     problem, earlier_wealth, rows = simulator.problem, simulator.now.wealth, []
     just_enough_will_do = is_fatal_to_run_out(problem) and bool(problem.utility.value(as_tensor(0.0)).isfinite())
     margin = -NOTHING if just_enough_will_do else NOTHING
 
-    def fails(now: DateState, payouts: list[Payout]) -> Tensor:
+    def fails(fork: Fork | None, now: DateState, payouts: list[Payout], log_life_ratio: Tensor) -> Tensor:
         failed = (now.wealth <= LEAST_WEALTH) & (now.inflow < 0)
-        for payout in (*problem.exits(now), *payouts):
+        for payout in (*(fork.exits if fork else ()), *payouts):
             failed = failed | (payout.money - payout.use.base <= margin * earlier_wealth)
-        return failed
+        return failed * (log_life_ratio + problem.log_weights[now.date] - now.t * math.log(problem.discount or 1)).exp()
 
     for _ in range(problem.steps):
-        period = simulator.advance(noise.increments(1, earlier_wealth.shape[1], problem.noise, 1.0))
-        rows.append(fails(period.now, problem.payouts(period)))
+        log_life_ratio = simulator.log_life_ratio
+        period = simulator.advance(noise.increments(1, earlier_wealth.shape[1], problem.draws, 1.0))
+        rows.append(fails(period.fork, period.now, problem.payouts(period), log_life_ratio))
         earlier_wealth = period.now.wealth
         after_period()
-    return torch.cat([*rows, fails(simulator.now, problem.last_payouts(simulator.now.wealth))])[..., 0]
+    last = simulator.now
+    return torch.cat([*rows, fails(simulator.fork, last, problem.last_payouts(last), simulator.log_life_ratio)])[..., 0]
 
 
 def has_random_rate(problem: DatedProblem, now: DateState) -> bool:
@@ -61,15 +64,17 @@ def crashed(problem: DatedProblem, now: DateState, left: Tensor) -> DateState:
     cash = (now.wealth - stocks.sum(-1, keepdim=True) - inflow).clamp(min=0)
     if has_random_rate(problem, now):
         cash = cash * left
-    own, sure, is_at_risk = dict(now.own), 0.0, False
+    own, sure, is_at_risk = dict(now.own), torch.zeros_like(cash), False
     for feature in problem.features:
         is_risky, changed = feature.in_crash(now, left)
         own, is_at_risk = own | changed, is_at_risk or is_risky
-        sure += 0.0 if is_risky else float((feature.expected_inflows() + 0 * problem.setting.times)[int(now.date)])
+        sure += 0.0 if is_risky else problem.household.table(feature.expected_inflows())[now.row]
     if is_at_risk:
         inflow = sure + (inflow - sure) * left
     wealth = (cash + inflow + (stocks * left).sum(-1, keepdim=True)).clamp(min=LEAST_WEALTH)
-    return problem.state_at(now.date, wealth, now.state, stocks * left / wealth, own)._replace(inflow=inflow)
+    return problem.state_at(now.date, wealth, now.state, stocks * left / wealth, own, now.status)._replace(
+        inflow=inflow
+    )
 
 
 def can_run_out(strategy: DatedStrategy, seed: int) -> bool:
@@ -95,4 +100,5 @@ def ruin_probability(strategy: DatedStrategy, seed: int) -> float | None:
     ruined = run_out(DatedSimulator(problem, strategy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY))
     if not ruined.any():
         return 0.0 if can_run_out(strategy, seed) else None
-    return float((ruined * problem.survival[:, None]).amax(0).mean())
+    first = (ruined > 0).byte().argmax(0, keepdim=True)
+    return min(float(ruined.gather(0, first).mean()), 1.0)

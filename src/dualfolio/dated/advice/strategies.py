@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dualfolio.constraints import Simplex
-from dualfolio.dated.decision import Decision, Plan
+from dualfolio.dated.decision import Plan
 from dualfolio.dated.features.base import WeightRule
 from dualfolio.dated.features.costs.proximal import keep_untraded
+from dualfolio.dated.household import ALIVE
 from dualfolio.dated.policy import DatedSmpPolicy
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import ByName, DatedPolicy, DateState, Orders
+from dualfolio.dated.state import DatedPolicy, DateState, Orders, Stakes
 from dualfolio.errors import InputError
 from dualfolio.policies.strategies import ask, keeps_to
 from dualfolio.problems.trading import long_only
@@ -34,37 +36,44 @@ class DatedStrategy(DatedPolicy):
         weights: WeightRule | None = None,
         spending: SpendingRule | None = None,
         keeps_reserve: bool = True,
+        buys_annuities: bool = True,
     ) -> None:
         super().__init__()
         self.problem, self.guide = guide.problem, guide
         self.weight_rule, self.spending_rule = weights, spending
-        self.keeps_reserve = keeps_reserve
+        self.keeps_reserve, self.buys_annuities = keeps_reserve, buys_annuities
         self.limits, self.within_limits = Simplex(), True
 
     @property
     def sweep_work(self) -> float:
         return self.guide.sweep_work
 
+    def stakes(self, now: DateState) -> Stakes:
+        return self.guide.stakes(now)
+
     def forward(self, now: DateState) -> Orders:
+        premium = None if self.buys_annuities else torch.zeros_like(now.wealth)
         spending = None if self.spending_rule is None else self.spending_rule(now)
         if self.weight_rule is None:
-            return self.guide(now, spending)
-        plan = self.guide.plan(now, spending)
+            return self.guide(now, spending, premium)
+        plan = self.guide.plan(now, spending, premium)
         weights = self.weight_rule(now, plan).expand(now.holdings.shape)
         self.within_limits &= keeps_to(self.problem, weights)
         if self.keeps_reserve and now.has_reserve:  # The step would cut them too, but the hints must know.
             most = (plan.savings.free / plan.savings.saved.clamp(min=1e-300)).clamp(min=1e-300)
             weights = weights / (weights.sum(-1, keepdim=True) / most).clamp(min=1)
-        hints = self.guide.hints(now, plan, weights)
-        return Orders(plan.spending, weights, hints, Decision(plan, hints.law, None))
+        return self.guide.orders(now, plan, weights)
 
 
-def offered(problem: DatedProblem, now: DateState) -> ByName:
+def offered(problem: DatedProblem, now: DateState) -> dict[str, Tensor | np.ndarray]:
     """The arguments that a user's function gets, if it takes them."""
-    arguments = {"holdings": now.holdings, "income": torch.zeros_like(now.wealth)}
+    nothing = torch.zeros_like(now.wealth)
+    arguments = {"income": nothing, "annuity": nothing, "alive": nothing}
     for feature in problem.features:
         arguments |= feature.arguments_at(now)
-    return arguments
+    columns = {name: value[0, :, 0].expand(now.wealth.shape[1]).clone().numpy() for name, value in arguments.items()}
+    alive = np.array(ALIVE if problem.household.is_couple else ["self"])[columns["alive"].astype(int)]
+    return {"holdings": now.holdings, **columns, "alive": alive}
 
 
 def users_weights(problem: DatedProblem, strategy: Any) -> WeightRule:

@@ -19,21 +19,38 @@ from dualfolio.dated.decision import (
     DualDraft,
     Forecast,
     Foresight,
+    Inputs,
     Means,
     Money,
     Multipliers,
     Plan,
+    Purchase,
     Savings,
     SimpleRule,
     Tuning,
 )
-from dualfolio.dated.law import ShockLaw
+from dualfolio.dated.household import Household
 from dualfolio.dated.payouts import Payout, Use
-from dualfolio.dated.state import ByName, DateState, DualState, Orders, Period, RawDual, Trade
+from dualfolio.dated.sharing import Claims
+from dualfolio.dated.state import (
+    AdmissibleDual,
+    ByName,
+    DatedPolicy,
+    DateState,
+    DualState,
+    Fork,
+    Orders,
+    Period,
+    RawDual,
+    Sharing,
+    Trade,
+)
+from dualfolio.errors import InputError
 from dualfolio.markets import Market
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
-from dualfolio.support.parts import Part
+from dualfolio.support.noise import Noise
+from dualfolio.support.parts import Part, as_tensor
 from dualfolio.support.rotated_adam import Layer
 from dualfolio.utilities import Utility
 
@@ -59,6 +76,19 @@ class Setting(NamedTuple):
     log_weights: np.ndarray
     lives: np.ndarray
     """Whether anyone is alive on each date. Only a plan that ends in a bequest has a date on which no one is."""
+    log_survival: np.ndarray
+    """log S, for the chance of that."""
+    household: Household
+    discount: float | None
+    """β a year, if there is spending."""
+
+    def cash_returns(self, if_random: str) -> np.ndarray:
+        """R_f in each period. `if_random` says why that must be sure."""
+        market, times = self.market, as_tensor(self.times[:-1]).view(-1, 1, 1)
+        rate = as_tensor(market.coefficients(times, market.initial_state.expand(len(times), 2, -1)).rate)
+        if market.factors and rate.ndim > 1 and rate.shape[-2] > 1:
+            raise InputError(f"{if_random} Choose a market with a sure rate.")
+        return np.exp((rate + 0 * times)[:, 0, 0].numpy() * self.dt)
 
     def when(self, date: int) -> str:
         years = self.times[date]
@@ -70,6 +100,8 @@ class Arrival(NamedTuple):
     """What comes in on the next date. The dual counts it at Y."""
     own: ByName
     """The feature's state on that date."""
+    earned: Tensor | None = None
+    """What comes in from a holding that the policy has bought. The feature's own price accounts for that."""
 
 
 class FeaturePart(Part):
@@ -103,19 +135,29 @@ class Feature(nn.Module):
         return {}
 
     def expected_inflows(self) -> np.ndarray | float:
-        """The mean of the money that it brings on each date. The first date's is sure, and is part of X₀.
+        """The mean of the money that it brings on each date, or in each status and date.
 
-        The reserve counts on all of it, unless it is pay.
+        The first date's is sure, and is part of X₀. The reserve counts on all of it, unless it is pay.
         """
         return 0.0
 
-    def least_cash(self, date: Tensor, own: ByName) -> Tensor | float:
+    pays_later = False
+    """Whether it may bring money on later dates, beyond its expected inflows."""
+
+    def least_cash(self, row: Tensor, own: ByName) -> Tensor | float:
         """Its part of the reserve ρ. Every plan with a finite value must hold that, since the bound takes it to."""
         return 0.0
 
     def spendable(self, now: DateState, money: Tensor) -> Tensor:
         """What it leaves of the `money` that could be spent today."""
         return money
+
+    def limited_premium(self, now: DateState, saved: Tensor, premium: Tensor, margin: float) -> Tensor:
+        """The nearest that it allows, out of what is `saved`. It keeps the share `margin` of any room in hand."""
+        return premium
+
+    def after_paying(self, now: DateState, premium: Tensor) -> DateState:
+        return now
 
     def invested(self, now: DateState, weights: Tensor, money: Tensor) -> Tensor:
         """What it leaves of the `money` that is to be invested at `weights`. The dual must account for the rest."""
@@ -125,8 +167,8 @@ class Feature(nn.Module):
         """Money that gives utility on the period's first date. Each adds Ũ(Y) + cY − U(c) to the gap."""
         return []
 
-    def exits(self, now: DateState) -> list[Payout]:
-        """The ways in which the plan may have ended just before this date, each with all that was saved."""
+    def exits(self, now: DateState, grown: Tensor) -> list[Payout]:
+        """The ways in which the plan may end in the period from `now`, each with all of the `grown` savings."""
         return []
 
     def last_payouts(self, payouts: list[Payout], utility: Utility) -> list[Payout]:
@@ -136,7 +178,8 @@ class Feature(nn.Module):
     added_weight = 0.0
     """Of its `exits` and `last_payouts`, to the sum of the objective's weights."""
 
-    def arrival(self, now: DateState, trade: Trade, shocks: Tensor) -> Arrival:
+    def arrival(self, now: DateState, row: Tensor, shocks: Tensor) -> Arrival:
+        """On the next date, which has a `row` for each status: (statuses, 1, 1)."""
         return Arrival(0.0, {})
 
     def in_crash(self, now: DateState, left: Tensor) -> tuple[bool, ByName]:
@@ -160,9 +203,24 @@ class Feature(nn.Module):
         """As much of the `wanted` mean of m′ as it can give."""
         return torch.zeros_like(wanted)
 
-    def next_prices(self, period: Period, raw: RawDual, law: ShockLaw, next_markup: Tensor) -> ByName:
-        """Its own price on the next date. Under the `law`, that must have the mean that `next_markup` promised."""
+    def admissible_control(self, period: Period, control: AdmissibleDual, prices: DualState) -> AdmissibleDual:
+        """With a lower price of the reserve, if its own inequality needs that."""
+        return control
+
+    def freed_reserve(self, trade: Trade) -> Tensor | float:
+        """What the policy's own holding has taken off the reserve. The bound is for any holding."""
+        return 0.0
+
+    def next_prices(self, period: Period, raw: RawDual, control: AdmissibleDual, prices: DualState) -> ByName:
+        """Its own price on the next date. Under the `control`'s law, that must have the mean that was promised."""
         return {}
+
+    shares_out = False
+    """Whether its price must pass through `share_out` on every date."""
+
+    def share_out(self, sharing: Sharing, fork: Fork, prices: DualState) -> Sharing:
+        """Within what its own `prices` allow."""
+        return sharing
 
     def gap_terms(self, period: Period, prices: DualState) -> ByName:
         """By cause, the money that the policy loses at the dual's prices. None may be negative on any path."""
@@ -197,11 +255,11 @@ class Feature(nn.Module):
         """The `arguments` that describe this state."""
         return {}
 
-    def read_arguments(self, given: dict[str, Any], date: Tensor) -> ByName:
+    def read_arguments(self, given: dict[str, Any], row: Tensor) -> ByName:
         """Its `arguments` from those that a user has `given`, validated. Each has a last axis of its own."""
         return {}
 
-    def state_for(self, arguments: ByName, date: Tensor) -> ByName:
+    def state_for(self, arguments: ByName, row: Tensor) -> ByName:
         """Its own state, for `arguments` of shape (rows, 1, 1)."""
         return {}
 
@@ -210,12 +268,16 @@ class Feature(nn.Module):
 
     # The policy.
 
-    has_kinks = False
-    """In marginal value, as lean dates have too."""
+    wanted_width_bp = 0.0
+    """Of the interval, if it makes a problem so much harder that the usual width would take long."""
 
     def lean_dates(self) -> list[int]:
         """Those after which it brings in markedly more, so that cash may have to last until them."""
         return []
+
+    def foresight(self, foresight: Foresight) -> Foresight:
+        """With its own view of later money."""
+        return foresight
 
     def adviser(self, problem: "DatedProblem", foresight: Foresight) -> "Adviser":
         return Adviser(problem)
@@ -236,7 +298,7 @@ class Adviser(nn.Module):
     input_count = 0
 
     def simple_rule(self, rule: SimpleRule, annuity: Tensor) -> SimpleRule:
-        """`annuity` has, for each date, the years of that date's spending that the rest of a simple plan costs."""
+        """`annuity` has, for each row, the years of that date's spending that the rest of a simple plan costs."""
         return rule
 
     def money(self, money: Money, now: DateState) -> Money:
@@ -248,7 +310,7 @@ class Adviser(nn.Module):
         return rule
 
     def calendar_inputs(self) -> list[np.ndarray]:
-        """Inputs in [−1, 1], each with a number for every date."""
+        """Inputs in [−1, 1], each with a number for every date, or for every status and date."""
         return []
 
     def inputs(self, now: DateState, means: Means) -> list[Tensor]:
@@ -267,6 +329,12 @@ class Adviser(nn.Module):
         """c, which starts as nothing."""
         return spending
 
+    def purchase(
+        self, now: DateState, spending: Tensor, means: Means, inputs: Inputs, forecast: Forecast
+    ) -> Purchase | None:
+        """Out of what `spending` leaves. Only one feature of a problem can have one."""
+        return None
+
     def savings(self, savings: Savings, now: DateState, forecast: Forecast) -> Savings:
         """With its own effect on the rule's risk aversion."""
         return savings
@@ -283,9 +351,9 @@ class Adviser(nn.Module):
         """The weights, if it changes the one-period problem. Only one feature of a problem can."""
         return None
 
-    def log_marginal(self, log_marginal: Tensor, now: DateState, orders: Orders) -> Tensor:
-        """log Y, where that differs from the forecast's."""
-        return log_marginal
+    def wanted_prices(self, prices: DualState, now: DateState, plan: Plan) -> DualState:
+        """They start as the forecast's log Y."""
+        return prices
 
     # The dual control.
 
@@ -295,7 +363,17 @@ class Adviser(nn.Module):
     def amend_dual(self, draft: DualDraft, now: DateState, orders: Orders, prices: DualState) -> DualDraft:
         return draft
 
+    def complete_dual(
+        self, draft: DualDraft, policy: DatedPolicy, now: DateState, orders: Orders, prices: DualState
+    ) -> DualDraft:
+        """After all have amended it."""
+        return draft
+
     # Training its own networks, by the optimiser named "control".
+
+    def scattered(self, start: DateState, explores: Tensor, noise: Noise) -> DateState:
+        """The first date, with other values of its own state on the paths that explore."""
+        return start
 
     def trained_layers(self) -> list[Layer]:
         return []
@@ -304,8 +382,12 @@ class Adviser(nn.Module):
         """What its loss needs of one period."""
         return {}
 
+    def arrival_rows(self, fork: Fork, claims: Claims) -> ByName:
+        """What its targets need of the period's end."""
+        return {}
+
     def targets(self, rows: ByName) -> ByName:
-        """More rows, from those of all dates: (dates, paths, ...)."""
+        """More rows, from those of all dates: (dates, paths, ...). It may amend those that the value's target needs."""
         return {}
 
     def losses(self, batch: ByName) -> list[Tensor]:

@@ -50,7 +50,7 @@ class BanAdviser(Adviser):
     def inputs(self, now: DateState, means: Means) -> list[Tensor]:
         """Four views of cash, since the ban bends marginal value where that is short. Then the next date's money."""
         dt, total = self.problem.dt, means.total
-        rule_spending = total / means.years
+        rule_spending = self.problem.use_at(now).scaled(total / means.years)
         years_of_cash = means.cash / rule_spending
         share_in_hand = means.cash / total
         log_years = (years_of_cash + FEWEST_YEARS).log()

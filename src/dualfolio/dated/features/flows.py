@@ -131,15 +131,16 @@ class Flows(FeaturePart):
                 "now, and at_age, start_age and end_age are for ages."
             )
             slips.append(Slip("flows", text))
-        if any(flow.get("survivor", 1) != 1 for flow in named.values()):
+        if not setting.household.is_couple and any(flow.get("survivor", 1) != 1 for flow in named.values()):
             slips.append(Slip("flows", "A flow's survivor share changes nothing, since the plan is for one person."))
         return slips
 
-    def money(self, times: np.ndarray, dt: float) -> np.ndarray:
+    def money(self, times: np.ndarray, dt: float, is_alone: bool = False) -> np.ndarray:
         """On each date: what comes or goes once, what comes in steadily, and what goes out so: (3, dates)."""
         sums = np.zeros((3, len(times)))
         for flow in self.by_label.values():
-            sums[0 if "at" in flow else 1 if flow["amount"] > 0 else 2] += money_of(flow, times, dt)
+            share = flow.get("survivor", 1) if is_alone else 1
+            sums[0 if "at" in flow else 1 if flow["amount"] > 0 else 2] += share * money_of(flow, times, dt)
         return sums
 
     def seen_after(self, years: float, dt: float) -> list[Flow]:
@@ -153,5 +154,6 @@ class Flows(FeaturePart):
         ]
 
     def features(self, setting: Setting) -> list[Feature]:
-        once, steady, outgoing = self.money(setting.times, setting.dt) * setting.lives
+        by_status = [self.money(setting.times, setting.dt, status > 0) for status in range(setting.household.statuses)]
+        once, steady, outgoing = np.stack(by_status, 1) * setting.lives
         return [SureFlows(once, steady, outgoing, setting)]

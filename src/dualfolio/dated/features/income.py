@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from dualfolio.dated.decision import Forecast, Foresight, Means, Money, Savings
 from dualfolio.dated.features.base import Adviser, Arrival, Feature, FeaturePart, Setting
-from dualfolio.dated.state import ByName, DateState, Trade
+from dualfolio.dated.state import ByName, DateState
 from dualfolio.errors import InputError
 from dualfolio.support.matrices import tail_sums
 from dualfolio.support.parts import as_tensor, constant, dot, join
@@ -59,7 +59,7 @@ class Salary(FeaturePart):
     """Date k pays Δ · level · exp(growth t) · P · T, where P holds the lasting shocks and T is that date's own.
 
     From `retire` years on, or from `retire_age`, there are no more shocks, and the pay is `replacement` times the pay
-    at that time.
+    at that time. One of a couple who is left alone keeps the share `survivor` of it.
     """
 
     def __init__(
@@ -73,6 +73,7 @@ class Salary(FeaturePart):
         retire: float | None = None,
         replacement: float = 0.0,
         retire_age: float | None = None,
+        survivor: float = 1.0,
     ) -> None:
         super().__init__()
         if retire is not None and retire_age is not None:
@@ -84,6 +85,7 @@ class Salary(FeaturePart):
         self.retire = math.inf if retire is None else checks.number("income.retire", retire, 0, 1000)
         self.retire_age = None if retire_age is None else checks.number("income.retire_age", retire_age, 0, OLDEST)
         self.replacement = checks.number("income.replacement", replacement, 0, 10)
+        self.survivor = checks.number("income.survivor", survivor, 0, 1)
         self.correlation = correlation
         if profile is not None and self.growth:
             raise InputError("Give income.profile or income.growth, not both")
@@ -93,7 +95,7 @@ class Salary(FeaturePart):
 
     def keep(self) -> None:
         keys = "level", "growth", "profile", "volatility", "transitory", "correlation", "replacement", "retire_age"
-        self.validated = {key: getattr(self, key) for key in keys}
+        self.validated = {key: getattr(self, key) for key in (*keys, "survivor")}
         self.validated["retire"] = self.retire if self.retire < math.inf else None
 
     def for_setting(self, setting: Setting) -> Self:
@@ -118,6 +120,9 @@ class Salary(FeaturePart):
             *salary.pension_slips(horizon),
             *self.unit_slips(setting.x0),
         ]
+        if self.survivor != 1 and not setting.household.is_couple:
+            text = "income.survivor changes nothing, since the plan is for one person."
+            salary.slips.append(Slip("income.survivor", text))
         salary.keep()
         return salary
 
@@ -173,8 +178,8 @@ class Salary(FeaturePart):
         return self.level * self.trend(years) * np.where(self.works(times), 1, self.replacement)
 
     def features(self, setting: Setting) -> list[Feature]:
-        pay = setting.dt * self.expected_pay(setting.times) * setting.lives
-        return [Income(self, setting, pay) if pay[1:].any() else Pay(pay, setting.dt)]
+        pay = setting.dt * self.expected_pay(setting.times) * setting.lives * setting.household.kept(self.survivor)
+        return [Income(self, setting, pay) if pay[:, 1:].any() else Pay(pay, setting)]
 
     def loadings(self, setting: Setting) -> Tensor:
         """Of log P′/P and of log T′ on Z: (2, noise). A shock that never comes has no column."""
@@ -202,48 +207,47 @@ class Pay(Feature):
     name, arguments, is_for_savers = "income", ("income",), True
     has_sums_of_money = True
 
-    def __init__(self, pay: np.ndarray, dt: float) -> None:
+    def __init__(self, pay: np.ndarray, setting: Setting) -> None:
+        """`pay` is that of each status and date, where P = T = 1."""
         super().__init__()
-        self.dt = dt
-        self.pay = constant(pay)
-        """On each date, where P = T = 1."""
+        self.dt, self.expected, self.pay = setting.dt, pay, setting.household.table(pay)
 
     def expected_inflows(self) -> np.ndarray:
-        return self.pay.numpy()
+        return self.expected
 
     def shock_dates(self) -> tuple[np.ndarray, np.ndarray]:
         """Whether each date has a lasting shock, and whether it has a transitory one."""
-        never = np.zeros(len(self.pay), dtype=bool)
+        never = np.zeros(self.expected.shape[1], dtype=bool)
         return never, never
 
     def steady_income(self, now: DateState) -> Tensor:
-        return self.pay[now.date] * now.own[self.name]
+        return self.pay[now.row] * now.own[self.name]
 
     def first_state(self, wealth: Tensor) -> ByName:
         """P."""
         return {self.name: torch.ones_like(wealth)}
 
-    def arrival(self, now: DateState, trade: Trade, shocks: Tensor) -> Arrival:
+    def arrival(self, now: DateState, row: Tensor, shocks: Tensor) -> Arrival:
         return Arrival(0.0, {self.name: now.own[self.name]})
 
     def arguments_at(self, now: DateState) -> ByName:
         """The pay a year, apart from T."""
-        return {"income": self.pay[now.date] * now.own[self.name] / self.dt}
+        return {"income": self.pay[now.row] * now.own[self.name] / self.dt}
 
-    def read_arguments(self, given: dict[str, Any], date: Tensor) -> ByName:
-        pay = self.pay[date] / self.dt if given["income"] is None else as_tensor(given["income"])
+    def read_arguments(self, given: dict[str, Any], row: Tensor) -> ByName:
+        pay = self.pay[row] / self.dt if given["income"] is None else as_tensor(given["income"])
         if not ((pay >= 0) & pay.isfinite()).all():
             raise InputError("income must be the pay a year, which is at least 0")
         return {"income": pay[..., None]}
 
-    def state_for(self, arguments: ByName, date: Tensor) -> ByName:
-        expected = self.pay[date] / self.dt
+    def state_for(self, arguments: ByName, row: Tensor) -> ByName:
+        expected = self.pay[row] / self.dt
         return {self.name: torch.where(expected > 0, arguments["income"] / expected.clamp(min=1e-300), 1.0)}
 
 
 class Income(Pay):
     def __init__(self, salary: Salary, setting: Setting, pay: np.ndarray) -> None:
-        super().__init__(pay, setting.dt)
+        super().__init__(pay, setting)
         self.shocked = constant(salary.works(setting.times) * 1.0)
         """1 on the dates whose pay has shocks."""
         self.loadings = constant(salary.loadings(setting))
@@ -254,13 +258,13 @@ class Income(Pay):
         lasting, transitory = (self.shocked.bool().numpy() & bool(row.any()) for row in self.loadings)
         return lasting, transitory
 
-    def arrival(self, now: DateState, trade: Trade, shocks: Tensor) -> Arrival:
+    def arrival(self, now: DateState, row: Tensor, shocks: Tensor) -> Arrival:
         """Both shocks are lognormal with mean 1."""
         date = now.date + 1
         logs = shocks @ self.loadings.T - self.loadings.square().sum(1) / 2
         lasting, transitory = (self.shocked[date] * logs).exp().split(1, -1)
         level = now.own[self.name] * lasting
-        return Arrival(self.pay[date] * level * transitory, {self.name: level})
+        return Arrival(self.pay[row] * level * transitory, {self.name: level})
 
     def in_crash(self, now: DateState, left: Tensor) -> tuple[bool, ByName]:
         has_lasting, has_transitory = (dates[int(now.date)] for dates in self.shock_dates())
@@ -280,19 +284,20 @@ class IncomeAdviser(Adviser):
         aversion = problem.utility.at(problem.first_wealth)[2]
         lasting_variance = float(income.loadings[0].square().sum())
         for_risk = 0.5 * aversion * lasting_variance * income.shocked.numpy().cumsum()
-        present_values = foresight.present_values(income.pay.numpy(), -for_risk).clip(min=0)
+        present_values = foresight.present_values(income.expected, -for_risk).clip(min=0)
         self.present_value = nn.Buffer(as_tensor(present_values).squeeze(-1))
         """Of the pay on later dates where P = 1, discounted for its own risk too. One end has no axis."""
+        self.least_next = problem.household.table(problem.household.least_next(income.expected))
 
     def later_pay(self, now: DateState) -> Tensor:
         """Its present value: (..., ends)."""
-        return self.present_value.view(self.problem.steps + 1, -1)[now.date[..., 0]] * now.own[self.income.name]
+        return self.present_value.view(len(self.least_next), -1)[now.row[..., 0]] * now.own[self.income.name]
 
     def money(self, money: Money, now: DateState) -> Money:
         return Money(money.cash, money.future + self.later_pay(now), money.next + self.next_pay(now))
 
     def next_pay(self, now: DateState) -> Tensor:
-        return self.income.pay[self.next_date(now)] * now.own[self.income.name]
+        return self.least_next[now.row] * now.own[self.income.name]
 
     def next_date(self, now: DateState) -> Tensor:
         return (now.date + 1).clamp(max=self.problem.steps)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from dualfolio.dated.decision import Foresight, Means, Tuning
+from dualfolio.dated.decision import KINKED_WIDTH_BP, Foresight, Means, Tuning
 from dualfolio.dated.features.base import Adviser, Feature
 from dualfolio.dated.payouts import Use
 from dualfolio.dated.state import ByName, DateState, Trade
@@ -54,7 +54,7 @@ def read_brackets(tax: Any) -> list[list[float]] | None:
 
 class Tax(Feature):
     name, has_sums_of_money = "tax", True
-    has_kinks = True
+    wanted_width_bp = KINKED_WIDTH_BP
 
     def __init__(self, use: Use) -> None:
         super().__init__()
@@ -72,8 +72,8 @@ class TaxAdviser(Adviser):
     tuning = Tuning(level_error=0.1, aversion_scale=0.2, adds_inputs=True, sees_scale=True)
     input_count = 1
 
-    def money_of(self, rule: Tensor) -> Tensor:
-        return self.problem.use.base + rule * self.problem.dt
+    def money_of(self, rule: Tensor, now: DateState) -> Tensor:
+        return self.problem.needs[now.row] + self.problem.use_at(now).scaled(rule) * self.problem.dt
 
     def kept_share(self, money: Tensor) -> Tensor:
         """Of a unit more or less."""
@@ -82,9 +82,9 @@ class TaxAdviser(Adviser):
 
     def rule_at(self, rule: Tensor, now: DateState, means: Means) -> Tensor:
         """The untaxed spending that has the same marginal utility."""
-        money = self.money_of(rule)
-        amount = self.problem.use.amount(money)
+        money = self.money_of(rule, now)
+        amount = self.problem.use_at(now).amount(money)
         return amount * self.kept_share(money) ** (-1 / self.problem.utility.risk_aversion(amount))
 
     def inputs(self, now: DateState, means: Means) -> list[Tensor]:
-        return [6 * (0.75 - self.kept_share(self.money_of(means.total / means.years)))]
+        return [6 * (0.75 - self.kept_share(self.money_of(means.total / means.years, now)))]

@@ -1,7 +1,7 @@
 """What a batch of paths on dates has paid out, and at which of the dual's prices."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from dualfolio.dated.dual import DualPath
 from dualfolio.dated.payouts import Payout, Use
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.sampling.variates import DatedVariates
-from dualfolio.dated.state import ByName, DateState, Orders
+from dualfolio.dated.state import ByName, DateState, Fork, Orders
 from dualfolio.utilities import Utility
 
 
@@ -28,11 +28,13 @@ class DatedPaths(NamedTuple):
     """A payout is money that gives utility: a date's spending, a bequest, or what is left at the end."""
 
     weights: Tensor
-    """Of each payout in the objective: (payouts, 1)."""
+    """Of each payout in the objective: (payouts, 1), or (payouts, paths) if they depend on who is alive."""
+    sizes: Tensor | None
+    """Of each payout's use, if they do: (payouts, paths)."""
     uses: dict[Use, list[int]]
     """The payouts of each."""
     rates: Tensor
-    """The money, over its use's years: (payouts, paths)."""
+    """The money, over its use's years and size: (payouts, paths)."""
     amounts: Tensor
     """What U is applied to: (payouts, paths)."""
     log_ratios: Tensor
@@ -46,25 +48,32 @@ class DatedPaths(NamedTuple):
             losses = {cause: loss[chosen] for cause, loss in dual.losses.items()}
             dual = DualTotals(dual.log_prices[:, chosen], dual.budget[chosen], dual.inflows[chosen], losses)
         rates, amounts, log_ratios = (rows[:, chosen] for rows in (self.rates, self.amounts, self.log_ratios))
-        return DatedPaths(self.weights, self.uses, rates, amounts, log_ratios, self.variates[chosen], dual)
+        weights, sizes = (
+            (self.weights, None) if self.sizes is None else (self.weights[:, chosen], self.sizes[:, chosen])
+        )
+        return DatedPaths(weights, sizes, self.uses, rates, amounts, log_ratios, self.variates[chosen], dual)
 
     def total(self, terms: Tensor) -> Tensor:
         """The sum of `terms` over the payouts, as in the objective: (1, paths)."""
         return (self.weights * self.log_ratios.exp() * terms).sum(0, keepdim=True)
 
+    def by_use(self) -> Iterator[tuple[Use, list[int]]]:
+        for use, rows in self.uses.items():
+            yield use.of_size(1.0 if self.sizes is None else self.sizes[rows]), rows
+
     def at_prices(self, utility: Utility, prices: Tensor) -> "DatedPaths":
         """With the payouts that would be best at the `prices`."""
         rates, amounts, demand = torch.empty_like(prices), torch.empty_like(prices), utility.demand(prices)
-        for use, rows in self.uses.items():
+        for use, rows in self.by_use():
             money = use.money_like(utility, demand[rows])
-            rates[rows], amounts[rows] = money / use.years, use.amount(money)
+            rates[rows], amounts[rows] = money / (use.years * use.size), use.amount(money)
         return self._replace(rates=rates, amounts=amounts)
 
     def paid_above_bases(self, dual: DualTotals) -> Tensor:
         """Σ Yc, for only the money that raises each amount from nothing."""
         bases = torch.zeros_like(self.weights)
-        for use, rows in self.uses.items():
-            bases[rows] = use.base / use.years
+        for use, rows in self.by_use():
+            bases[rows] = use.base / (use.years * use.size)
         return self.total(dual.log_prices.exp() * (self.rates - bases))
 
     def martingale(self, dual: DualTotals) -> Tensor:
@@ -83,29 +92,35 @@ class Payouts:
         self.log_ratios: list[Tensor] = []
         self.log_prices: list[Tensor] = []
 
-    def add_date(self, now: DateState, log_ratio: Tensor, payouts: list[Payout], orders: Orders | None) -> None:
+    def add_date(
+        self, fork: Fork | None, now: DateState, log_ratio: Tensor, payouts: list[Payout], orders: Orders | None
+    ) -> None:
         """A date's exits, and then the `payouts` of those who stay. The last date has no `orders`."""
-        exits = self.problem.exits(now)
-        self.payouts += [*exits, *payouts]
-        self.log_ratios += [log_ratio] * (len(exits) + len(payouts))
+        if fork:
+            self.payouts += fork.exits
+            self.log_ratios += [fork.log_ratio] * len(fork.exits)
+            self.log_prices += self.dual.arrive(fork, now, log_ratio, orders) if self.dual else []
+        self.payouts += payouts
+        self.log_ratios += [log_ratio] * len(payouts)
         if self.dual:
-            self.log_prices += self.dual.arrive(now, log_ratio, exits, orders) if int(now.date) else []
-            self.log_prices += [self.dual.prices.log_price] * len(payouts)
+            self.log_prices += [self.dual.prices.log_price - payout.log_weight for payout in payouts]
 
     def as_paths(self, variates: DatedVariates | None) -> DatedPaths:
         def rows(values: Iterable[Tensor]) -> Tensor:
-            return torch.cat(list(values))[..., 0]
+            return torch.cat(torch.broadcast_tensors(*values))[..., 0]
 
-        payouts, totals, uses = self.payouts, None, defaultdict(list)
-        log_weights = rows(payout.log_weight for payout in payouts)
+        payouts, totals, sizes, uses = self.payouts, None, None, defaultdict(list)
         for index, payout in enumerate(payouts):
             uses[payout.use].append(index)
         if dual := self.dual:
             losses = {cause: loss.flatten() for cause, loss in dual.losses.items()}
-            log_prices = rows(self.log_prices) - log_weights
-            totals = DualTotals(log_prices, dual.budget.flatten(), dual.inflows.flatten(), losses)
-        years = log_weights.new_tensor([[payout.use.years] for payout in payouts])
-        rates = rows(payout.money for payout in payouts) / years
+            totals = DualTotals(rows(self.log_prices), dual.budget.flatten(), dual.inflows.flatten(), losses)
         amounts = rows(payout.use.amount(payout.money) for payout in payouts)
+        spans = amounts.new_tensor([[payout.use.years] for payout in payouts])
+        if self.problem.household.is_couple:
+            sizes = rows(payout.use.scaled(torch.ones_like(payout.money)) for payout in payouts)
+            spans = spans * sizes
+        weights = spans * rows(payout.log_weight for payout in payouts).exp()
+        rates = rows(payout.money for payout in payouts) / spans
         sums = variates.totals() if variates else amounts.new_zeros(amounts.shape[1], 0)
-        return DatedPaths(years * log_weights.exp(), dict(uses), rates, amounts, rows(self.log_ratios), sums, totals)
+        return DatedPaths(weights, sizes, dict(uses), rates, amounts, rows(self.log_ratios), sums, totals)

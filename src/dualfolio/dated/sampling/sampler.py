@@ -86,23 +86,22 @@ class DatedSampler:
 
     def pilot_paths(self, batch: int, sampling: Sampling) -> int:
         assert self.scaler
-        variates, noise = (
-            DatedVariates(self.problem, self.scaler),
-            self.problem.holdings.new_zeros(1, 2, self.problem.noise),
-        )
-        variates.add(DatedSimulator(self.problem, self.policy, first_date(self.problem, 2)).advance(noise), noise)
+        variates = DatedVariates(self.problem, self.scaler)
+        simulator = DatedSimulator(self.problem, self.policy, first_date(self.problem, 2))
+        draws = self.problem.holdings.new_zeros(1, 2, self.problem.draws)
+        variates.add(simulator.advance(draws), draws, simulator)
         wanted = max(PATHS_FOR_A_VARIATE * (variates.totals().shape[1] + 2), FEWEST_PILOT_PATHS)
         return min(wanted, (sampling.paths or wanted) // 2 * 2)
 
     def simulate(self, noise: Noise, paths: int) -> DatedPaths:
-        return self.follow(lambda: noise.increments(1, paths, self.problem.noise, 1.0), paths, 1.0)
+        return self.follow(lambda: noise.increments(1, paths, self.problem.draws, 1.0), paths, 1.0)
 
     def first_paths(self, pilot: Draw, batch: Draw, untilted: Noise) -> FirstPaths:
         """Together, since much of a date's time is the same for any number of paths."""
         draws = pilot, batch, Draw(untilted, UNTILTED_PATHS)
 
         def normals() -> Tensor:
-            return torch.cat([noise.increments(1, paths, self.problem.noise, 1.0) for noise, paths in draws], 1)
+            return torch.cat([noise.increments(1, paths, self.problem.draws, 1.0) for noise, paths in draws], 1)
 
         tilted = pilot.paths + batch.paths
         is_tilted = torch.arange(tilted + UNTILTED_PATHS, device=self.problem.holdings.device) < tilted
@@ -125,12 +124,13 @@ class DatedSampler:
             period = simulator.advance(normals)
             if self.has_dual and date == 0:
                 payouts.dual = DualPath(simulator, period)
-            payouts.add_date(period.now, period.log_ratio, problem.payouts(period), period.orders)
+            payouts.add_date(period.fork, period.now, period.log_ratio, problem.payouts(period), period.orders)
             if payouts.dual:
                 payouts.dual.advance(period)
             if variates:
-                variates.add(period, normals)
-        payouts.add_date(simulator.now, simulator.log_ratio, problem.last_payouts(simulator.now.wealth), None)
+                variates.add(period, normals, simulator)
+        last = simulator.now
+        payouts.add_date(simulator.fork, last, simulator.log_ratio, problem.last_payouts(last), None)
         return payouts.as_paths(variates)
 
     def prices(self, dual: DualTotals) -> Tensor:

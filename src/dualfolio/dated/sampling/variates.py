@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from dualfolio.dated.law import square_sums
 from dualfolio.dated.problem import DatedProblem
-from dualfolio.dated.state import Period
+from dualfolio.dated.state import DatedPolicy, Fork, Period
+from dualfolio.dated.step import DatedSimulator
 from dualfolio.markets import Market
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.support.noise import Noise, Stream
-from dualfolio.support.parts import dot
+from dualfolio.support.parts import dot, join
 
 MOST_INPUTS, MOST_FACTOR_SHOCKS = 6, 4
 """More would give more control variates than a pilot sample can fit."""
@@ -34,7 +35,7 @@ def above_reserve(period: Period) -> Period:
     if not period.now.has_reserve:
         return period
     trade = period.trade
-    free = (trade.invested - period.now.reserve).clamp(min=1e-300)
+    free = (trade.invested - trade.after.reserve).clamp(min=1e-300)
     weights = (trade.weights * trade.invested / free).clamp(max=1)
     return period._replace(trade=trade._replace(weights=weights, invested=free))
 
@@ -130,6 +131,20 @@ def functions_of_the_present(problem: DatedProblem, scaler: StateScaler, period:
     return functions * (period.log_ratio + period.orders.hints.log_scale)[0].T.exp()
 
 
+def death_surprises(problem: DatedProblem, scaler: StateScaler, policy: DatedPolicy, fork: Fork) -> Tensor:
+    """Each outcome's surprise, times functions of its own state and the size of its value: (outcomes, count, paths).
+
+    With the right coefficients, these turn the value of the outcome that was drawn into the sum over all of them.
+    """
+    assert fork.surprises is not None
+    now, (log_scale, share, level) = fork.outcomes, policy.stakes(fork.outcomes)
+    left, level = 1 - now.t / problem.horizon, level.clamp(-FURTHEST_INPUT, FURTHEST_INPUT)
+    state = scaler(now.wealth, now.state)[..., :MOST_INPUTS].clamp(-FURTHEST_INPUT, FURTHEST_INPUT)
+    inputs = join(torch.ones_like(share), share, share.square(), level)
+    functions = join(inputs, inputs * left, inputs[..., :2] * left.square(), left**3, state)
+    return (functions * fork.surprises * (fork.log_ratio + fork.log_masses + log_scale).exp()).mT
+
+
 class DatedVariates:
     """Summed along one batch of paths: every function times every plain shock, and the first few times the rest."""
 
@@ -140,9 +155,13 @@ class DatedVariates:
         self.frequencies = wave_frequencies(market.factors).to(market.mixing) / scaler.state_spread[:, None]
         self.sums: list[Tensor] = []
         """Each is (functions, shocks, paths)."""
+        self.for_deaths: list[Tensor] = []
 
-    def add(self, period: Period, noise: Tensor) -> None:
-        period = above_reserve(period)
+    def add(self, period: Period, draws: Tensor, simulator: DatedSimulator) -> None:
+        """The `period` that the `simulator` has just taken."""
+        if (fork := simulator.fork) and fork.drawn is not None:
+            self.for_deaths = [sum(self.for_deaths, death_surprises(self.problem, self.scaler, simulator.policy, fork))]
+        period, noise = above_reserve(period), draws[..., : self.problem.noise]
         problem, exposure = self.problem, period.now.market.volatility.exposure(period.trade.weights)
         portfolio = dot(exposure, noise[..., : problem.market.assets])
         shocks = Shocks(noise, exposure, portfolio, noise @ self.other_directions.T, self.other_directions)
@@ -159,4 +178,4 @@ class DatedVariates:
 
     def totals(self) -> Tensor:
         """(paths, count). A small pilot leaves out the last."""
-        return torch.cat([total.flatten(0, 1) for total in self.sums]).T
+        return torch.cat([total.flatten(0, 1) for total in (*self.for_deaths, *self.sums)]).T

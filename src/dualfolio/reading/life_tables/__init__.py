@@ -3,10 +3,11 @@
 `layout` finds every series in the file, `measures` says what each holds, and this module chooses one.
 """
 
+import contextlib
 import itertools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -167,11 +168,22 @@ def life_expectancy(deaths: dict[int, float], age: float) -> str:
     return f"Life expectancy at {first} is over {years:.1f} years: {alive:.0%} outlive the table, at {reached}."
 
 
-def read_life_table(path: Any, choices: Choices, age: float, notes: list[str]) -> dict[int, float]:
+@contextlib.contextmanager
+def in_group(group: str) -> Iterator[None]:
+    """The messages within name the keys as `spending` has them."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(re.sub(rf"\bspending(?=\.({'|'.join(Choices._fields)})\b)", group, str(error))) from None
+
+
+def read_life_table(
+    path: Any, choices: Choices, age: float, notes: list[str], group: str = "spending"
+) -> dict[int, float]:
     """The chance of dying within a year, by age. A note says what was read, and the life expectancy at `age`."""
     if choices.measure is not None:
-        checks.choice("spending.measure", choices.measure, OPTIONS)
-    with opened("spending.life_table", path) as source:
+        checks.choice(f"{group}.measure", choices.measure, OPTIONS)
+    with opened(f"{group}.life_table", path) as source, in_group(group):
         candidates = as_chosen(read_candidates(source, choices.sheet, notes), choices)
         named = [c for c in candidates if choices.measure and c.measured.measure == choices.measure]
         candidates = best_measures(named or candidates)
@@ -181,9 +193,10 @@ def read_life_table(path: Any, choices: Choices, age: float, notes: list[str]) -
         if len(chosen.measured.finite) < 2:
             raise InputError(f"column {chosen.name!r} has fewer than two numbers")
         deaths, meaning = yearly_deaths(chosen.measured, chosen.name, choices.measure)
+    owner = "" if group == "spending" else f"{group}'s "
     whose = [f"{key} {value}" for key in ("sheet", "sex", "year") if (value := getattr(chosen, key))]
     notes.append(
-        f"Read the life table's column {chosen.name!r}{''.join(f', {text}' for text in whose)}, as {meaning}, for "
-        f"ages {min(deaths)} to {max(deaths)}. {life_expectancy(deaths, age)}"
+        f"Read the {owner}life table's column {chosen.name!r}{''.join(f', {text}' for text in whose)}, as {meaning}, "
+        f"for ages {min(deaths)} to {max(deaths)}. {life_expectancy(deaths, age)}"
     )
     return deaths

@@ -21,7 +21,7 @@ from dualfolio.dated.features.costs.adviser import NAME, CostAdviser
 from dualfolio.dated.features.costs.markup import MarkupUnderQ, NextMarkup, Rings
 from dualfolio.dated.features.costs.proximal import after_costs
 from dualfolio.dated.law import ShockLaw
-from dualfolio.dated.state import ByName, DateState, DualState, Period, RawDual
+from dualfolio.dated.state import AdmissibleDual, ByName, DateState, DualState, Period, RawDual
 from dualfolio.support.parts import constant, dot
 
 if TYPE_CHECKING:
@@ -59,10 +59,11 @@ class Costs(Feature):
     def next_markup(self, now: DateState, wanted: Tensor) -> Tensor:
         return self.cost * self.nearest_q(wanted) * (now.date < self.last_trading_date)
 
-    def next_prices(self, period: Period, raw: RawDual, law: ShockLaw, next_markup: Tensor) -> ByName:
+    def next_prices(self, period: Period, raw: RawDual, control: AdmissibleDual, prices: DualState) -> ByName:
+        next_markup = control.next_markups[NAME]
         if int(period.now.date) == self.last_trading_date:
             return {NAME: torch.zeros_like(next_markup)}
-        function = self.under_q(raw.own[NAME], law, period.now)
+        function = self.under_q(raw.own[NAME], control.law, period.now)
         return {NAME: function.with_mean(self.nearest_q(next_markup), period.shocks)}
 
     def under_q(self, function: NextMarkup, law: ShockLaw, now: DateState) -> MarkupUnderQ:
