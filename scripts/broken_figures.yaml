@@ -162,3 +162,16 @@
   figures:
     paper's error: ["error = min(", "error = max("]
     orders: ["np.polyfit(x, y, 1)[0]", "np.polyfit(x, y, 1)[1]"]
+- module: dated/features/annuity/__init__.py
+  tests: dated/test_lives.py what_to_buy
+  figures:
+    an annuity's load: ["(1 + load) * expected", "(1 + 2 * load) * expected"]
+    the pay that a premium buys: ['{"annuity_pay": trade.after.own[NAME]}', '{"annuity_pay": 1.01 * trade.after.own[NAME]}']
+- module: dated/problem.py
+  tests: dated/test_lives.py what_to_buy
+  figures:
+    a survivor's weight: ["self.household.chances * self.household.sizes", "self.household.chances"]
+- module: report/summary.py
+  tests: dated/test_lives.py interrupted
+  figures:
+    what a survivor is left with: ["money(needs * sure)", "money(sure)"]

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import signal
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import dualfolio as df
 from dualfolio.problems.settings import Sampling
 from dualfolio.report.summary import summary
 from dualfolio.runs.posing import pose
+from dualfolio.support import storage
 
 YEARS = np.arange(9.0)
 SPENDING = df.Spending(0.96, 82, 88, bequest_years=1)
@@ -155,6 +157,20 @@ def test_an_audit_of_the_policys_own_rules_gives_up_nothing(plan):
     least, most = df.audit(plan, own(plan.weights), own(plan.spend)).interval_bp
     assert least < 0 < most < 10
     assert df.audit(plan, [0.0], "optimal").loss_bp > 50
+
+
+def test_an_interrupted_plan_resumes_from_its_folder_and_takes_an_audit(tmp_path, monkeypatch, command):
+    options, write = {"iterations": 3, "certificate": {"paths": 512}, "report": False}, storage.write_checkpoint
+    whole = df.solve(**PLAN, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "write_checkpoint", lambda *given: (write(*given), signal.raise_signal(signal.SIGINT)))
+        with pytest.raises(KeyboardInterrupt):
+            df.solve(**PLAN, folder=tmp_path / "run", **options)
+    status, output, _ = command(f"resume={tmp_path / 'run'}", "report=false", "audit_annuity=never")
+    result = result_in(tmp_path / "run")
+    assert (status, result["interval"]) == (0, whole.interval)
+    assert f"never buys any gives up {result['without_annuities']['loss_bp']:.2f} bp" in output
+    assert f"falls to {0.6 * result['certainty_equivalent']:.4g} for one who is left alone" in output
 
 
 def test_the_report_shows_the_annuities_and_each_survivor(plan, folder):

@@ -85,11 +85,11 @@ def test_with_one_shock_the_inequality_holds_on_a_fine_grid(wishes, partner, see
     assert_admissible(posed, seed, normals, (-normals.square() / 2).exp(), 1e-6)
 
 
-@pytest.mark.parametrize("market", GROUPS["market"])
+@pytest.mark.parametrize("market", [*GROUPS["market"], "more shocks than Q's basis"])
 @torch.no_grad()
 def test_it_holds_in_every_market_with_skewed_shocks_to_pay(market):
     """By quasi-random points, whose own error is the tolerance."""
-    posed = posed_for(small_market(market), "with heirs", PARTNER)
+    posed = posed_for(small_market(market) if market in GROUPS["market"] else df.Factors(6, 2), "with heirs", PARTNER)
     parts = posed.posed_parts | {"income": df.Salary(0.3, transitory=0.2, survivor=0.5)}
     posed = type(posed)(**parts, horizon=2, x0=1)
     normals = torch.from_numpy(qmc.MultivariateNormalQMC(np.zeros(posed.noise), seed=0).random(2**11))[None]

@@ -125,3 +125,11 @@ def test_a_household_stored_in_format_4_keeps_its_policy():
     assert {feature.name for feature in solution.problem.features} >= {"flows", "floor", "tax", "bequest", "reserve"}
     np.testing.assert_allclose(solution.weights(**stored["arguments"]), stored["weights"], atol=1e-5)
     np.testing.assert_allclose(solution.spend(**stored["arguments"]), stored["spending"], rtol=1e-5)
+
+
+def test_a_couple_with_annuities_stored_in_format_4_keeps_its_policy():
+    folder = STORED.with_name("format-4") / "couple"
+    solution, stored = df.load(folder), json.loads((folder / "policy.json").read_text())
+    assert {feature.name for feature in solution.problem.features} >= {"partner", "annuity", "bequest", "reserve"}
+    for name in ("weights", "spend", "annuitise"):
+        np.testing.assert_allclose(getattr(solution, name)(**stored["arguments"]), stored[name], rtol=1e-4, atol=1e-4)

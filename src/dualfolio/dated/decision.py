@@ -21,8 +21,6 @@ LEAST_RULE_AVERSION = 0.5
 """A bolder rule would put off nearly all spending."""
 KINKED_WIDTH_BP = 0.8
 """The interval's wanted width where marginal value has kinks. A network learns those slowly."""
-MOST_DIRECTIONS = 6
-"""Of the market's shocks, in which Q's covariance is learned. The outputs grow as its square."""
 MOST_LOG_MULTIPLIER = 5.0
 """Keeps a wild network's dual finite. The certificate makes any dual admissible."""
 
@@ -58,6 +56,15 @@ class Tuning(NamedTuple):
     @classmethod
     def of_all(cls, wishes: Iterable["Tuning"]) -> "Tuning":
         return cls._make(map(max, zip(cls(), *wishes, strict=True)))
+
+
+class Sizes(NamedTuple):
+    """Of the main network."""
+
+    observed: int
+    """Its inputs."""
+    directions: int
+    """Of the shocks, in Q's basis."""
 
 
 class Foresight(NamedTuple):
@@ -185,6 +192,11 @@ class Plan(NamedTuple):
     """The stocks' excess drifts under `hedged`: (..., assets)."""
     limits: Constraint
     """The weights of K that leave the reserve in cash."""
+
+    @property
+    def saves_no_cash(self) -> Tensor:
+        """Above the reserve."""
+        return self.savings.free <= NO_SAVINGS * self.means.total
 
 
 class Multipliers(NamedTuple):

@@ -14,7 +14,6 @@ from torch import Tensor, nn
 
 from dualfolio.dated.decision import (
     LEAST_RULE_AVERSION,
-    MOST_DIRECTIONS,
     Forecast,
     Foresight,
     Inputs,
@@ -50,6 +49,8 @@ SLOWEST_FACTOR = 0.1
 HEDGE_SCALE = 0.5
 LAST_DATES, LATE_DATES, LATE_SHARE = 1.5, 6, 1 / 8
 """Two inputs mark the end: one fades over the last dates, and one over the late dates or that share of all."""
+MOST_DIRECTIONS = 6
+"""Of the market's shocks, in which Q's covariance is learned. The outputs grow as its square."""
 OWN_SHOCK_OUTPUTS = 2
 MOST_LOG_CORRECTION, MOST_LOG_AVERSION_RATIO = 5.0, 3.0
 SPREAD_UNIT, MOST_SPREAD = 0.1, 0.6

@@ -5,19 +5,21 @@ from torch import Tensor
 
 from dualfolio.dated.decision import (
     LEAST_SAVINGS_SHARE,
-    MOST_DIRECTIONS,
     Choice,
     Decision,
     DualDraft,
     Forecast,
+    Inputs,
     Means,
     Optimum,
     Plan,
+    Purchase,
     Savings,
+    Sizes,
     Tuning,
 )
 from dualfolio.dated.law import ShockLaw, stocks_in
-from dualfolio.dated.marginal_value import LEAST_FREE_SHARE, MarginalValue, foresight_of
+from dualfolio.dated.marginal_value import LEAST_FREE_SHARE, MOST_DIRECTIONS, MarginalValue, foresight_of
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import ByName, DatedPolicy, DateState, DualState, Orders, RawDual, SamplingHints, Stakes
 from dualfolio.policies.base import StepState
@@ -47,7 +49,7 @@ class DatedSmpPolicy(DatedPolicy):
             self.calibrate_for_small_savings()
         self.value = MarginalValue(problem, recipe, self.scaler, self.advisers, self.tuning, foresight)
         for feature, adviser in zip(problem.features, self.advisers, strict=True):
-            adviser.build_networks(recipe, self.scaler, self.value.size, self.tuning)
+            adviser.build_networks(recipe, self.scaler, Sizes(self.value.size, self.value.basis.shape[1]), self.tuning)
             self.add_module(feature.name, adviser)
 
     def calibrate_for_small_savings(self) -> None:
@@ -84,16 +86,11 @@ class DatedSmpPolicy(DatedPolicy):
             spending = torch.zeros_like(now.wealth)
             for adviser in self.advisers:
                 spending = adviser.spending(spending, now, means, forecast)
-        purchase, after, left = None, now, means
-        for adviser in self.advisers:
-            purchase = purchase or adviser.purchase(now, spending, means, inputs, forecast)
-        if purchase:
-            if premium is not None:
-                purchase = purchase._replace(
-                    premium=self.problem.affordable(now._replace(reserve=0.0), spending, premium)
-                )
-            after = self.problem.after_paying(now, purchase.premium)
-            left = self.value.means(after)
+        purchase = self.purchase(now, spending, means, inputs, forecast)
+        if purchase and premium is not None:
+            purchase = Purchase(self.problem.affordable(now._replace(reserve=0.0), spending, premium), purchase.kept)
+        after = self.problem.after_paying(now, purchase.premium) if purchase else now
+        left = self.value.means(after) if purchase else means
         savings = self.savings(after, spending, left, forecast)
         aversion = savings.rule_aversion * forecast.aversion_ratio
         rules = {
@@ -104,6 +101,14 @@ class DatedSmpPolicy(DatedPolicy):
         limits = self.problem.limits(after, savings.saved)
         decided = spending, purchase, after, left.future, savings
         return Plan(means, inputs, forecast, *decided, rules, aversion, hedged, excess, limits)
+
+    def purchase(
+        self, now: DateState, spending: Tensor, means: Means, inputs: Inputs, forecast: Forecast
+    ) -> Purchase | None:
+        for adviser in self.advisers:
+            if purchase := adviser.purchase(now, spending, means, inputs, forecast):
+                return purchase
+        return None
 
     def hints(self, now: DateState, plan: Plan, weights: Tensor) -> SamplingHints:
         # log Y′ loads on Z through the hedge, and through the portfolio's own return. That loading is Q's mean.

@@ -155,8 +155,8 @@ class DatedProblem(Problem):
         self.household = Household(log_survivals[:, :dates], lives, self.dt, needs, least)
         self.log_weights = constant(logs[:dates])
         """log(βᵗ S(t)), for each date."""
-        self.log_survival = log_anyone_alive(log_survivals)[:dates]
-        """log S(t), for the chance that anyone is alive."""
+        self.log_survival = log_anyone_alive(log_survivals)[np.arange(dates).clip(max=last)].clip(min=LEAST_LOG_WEIGHT)
+        """log S(t), for the chance that anyone is alive. A date that only heirs reach has that of the one before."""
         if self.discount:
             sizes = (self.household.chances * self.household.sizes).sum(0)
             self.total_weight = self.dt * float(np.exp(logs[:dates]) @ (sizes * lives))

@@ -65,6 +65,7 @@ SAVED_SHARE_POWER = 0.4
 MOST_SHARE_OF_PATH = 1.5
 """A later miss counts by its status's share in marginal value, over the chance with which that was drawn."""
 MOST_Q_RATIO = 10
+"""Of a row's weight in a mean under Q. A larger one comes from a wild network."""
 HUBER_WIDTH = 0.3
 """Larger misses count linearly, so that rare shocks don't steer the fit."""
 KINK_PRIOR = 1.0
@@ -257,8 +258,6 @@ class DatedSmp(Method):
             own_losses = [loss for adviser in self.trained_advisers for loss in adviser.losses(batch)]
             self.descend(sum(map(relative, own_losses), relative(value_loss)), *self.named_optimisers)
         with torch.no_grad():
-            metrics = {
-                "loss/bsde": value_loss,
-                "y": self.policy.wanted_prices(first_date(self.problem, 1)).log_price.exp().sum(),
-            }
+            log_y = self.policy.wanted_prices(first_date(self.problem, 1)).log_price
+        metrics = {"loss/bsde": value_loss, "y": log_y.exp().squeeze()}
         return metrics | ({"loss/control": torch.stack(own_losses).sum()} if own_losses else {})

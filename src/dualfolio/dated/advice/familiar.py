@@ -51,8 +51,7 @@ def glide(years_past_target: float) -> float:
 def spending_rules(problem: DatedProblem) -> dict[str, SpendingRule]:
     """For someone who no longer works. Each spends any pension, and takes the rest from savings, before tax."""
     household, lives = problem.household, problem.setting.lives
-    log_survival = np.minimum.accumulate(np.where(lives, problem.log_survival, 0))
-    dates_left = household.table(household.tail_sums(lives, log_survival, 1.0).clip(min=1))
+    dates_left = household.table(household.tail_sums(lives, problem.log_survival, 1.0).clip(min=1))
 
     def pension(now: DateState) -> Tensor:
         return summed((feature.steady_income(now) for feature in problem.features), like=now.wealth)

@@ -14,6 +14,8 @@ from dualfolio.dated.step import DatedSimulator, first_date
 from dualfolio.policies.outlook import PATHS, WEIGHT_PATHS, Outlook, quantiles
 from dualfolio.support.noise import Noise, Stream
 
+FEWEST_PATHS = 8
+"""In a status, for its quantiles to be shown."""
 SHUFFLE = 633
 """A stride that visits all PATHS, and spreads the first few over them."""
 
@@ -51,11 +53,11 @@ def as_likely(weights: Tensor) -> Tensor:
 
 
 def resampled(values: Tensor, weights: Tensor | None) -> Tensor:
-    """One date's `values`. They are NaN if no path has any weight."""
+    """One date's `values`. They are NaN if too few paths have any weight."""
     if weights is None:
         return values
     values = values.expand(1, PATHS, -1)
-    return values[:, as_likely(weights)] if weights.any() else values * math.nan
+    return values[:, as_likely(weights)] if weights.count_nonzero() >= FEWEST_PATHS else values * math.nan
 
 
 @torch.inference_mode()

@@ -1,6 +1,5 @@
 """Whether a strategy can leave nothing to spend or fail to meet a need, and how often it does."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -35,20 +34,28 @@ def run_out(simulator: DatedSimulator, noise: Noise, after_period: Callable[[], 
     just_enough_will_do = is_fatal_to_run_out(problem) and bool(problem.utility.value(as_tensor(0.0)).isfinite())
     margin = -NOTHING if just_enough_will_do else NOTHING
 
-    def fails(fork: Fork | None, now: DateState, payouts: list[Payout], log_life_ratio: Tensor) -> Tensor:
-        failed = (now.wealth <= LEAST_WEALTH) & (now.inflow < 0)
-        for payout in (*(fork.exits if fork else ()), *payouts):
+    def falls_short(payouts: list[Payout]) -> Tensor:
+        failed = torch.zeros_like(earlier_wealth, dtype=torch.bool)
+        for payout in payouts:
             failed = failed | (payout.money - payout.use.base <= margin * earlier_wealth)
-        return failed * (log_life_ratio + problem.log_weights[now.date] - now.t * math.log(problem.discount or 1)).exp()
+        return failed
 
-    for _ in range(problem.steps):
-        log_life_ratio = simulator.log_life_ratio
+    def fails(now: DateState, fork: Fork | None, payouts: list[Payout]) -> Tensor:
+        """Heirs count by the chance of the date before."""
+        failed = falls_short(payouts) | ((now.wealth <= LEAST_WEALTH) & (now.inflow < 0))
+        for_heirs = falls_short(fork.exits) * chances[-2] if fork else torch.zeros_like(earlier_wealth)
+        return torch.maximum(failed * chances[-1], for_heirs)
+
+    chances = [torch.ones_like(earlier_wealth)]
+    for date in range(problem.steps):
         period = simulator.advance(noise.increments(1, earlier_wealth.shape[1], problem.draws, 1.0))
-        rows.append(fails(period.fork, period.now, problem.payouts(period), log_life_ratio))
-        earlier_wealth = period.now.wealth
+        rows.append(fails(period.now, period.fork, problem.payouts(period)))
+        earlier_wealth, chances = (
+            period.now.wealth,
+            [chances[-1], (simulator.log_life_ratio + problem.log_survival[date + 1]).exp()],
+        )
         after_period()
-    last = simulator.now
-    return torch.cat([*rows, fails(simulator.fork, last, problem.last_payouts(last), simulator.log_life_ratio)])[..., 0]
+    return torch.cat([*rows, fails(simulator.now, simulator.fork, problem.last_payouts(simulator.now))])[..., 0]
 
 
 def has_random_rate(problem: DatedProblem, now: DateState) -> bool:

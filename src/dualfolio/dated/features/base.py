@@ -27,6 +27,7 @@ from dualfolio.dated.decision import (
     Purchase,
     Savings,
     SimpleRule,
+    Sizes,
     Tuning,
 )
 from dualfolio.dated.household import Household
@@ -77,7 +78,7 @@ class Setting(NamedTuple):
     lives: np.ndarray
     """Whether anyone is alive on each date. Only a plan that ends in a bequest has a date on which no one is."""
     log_survival: np.ndarray
-    """log S, for the chance of that."""
+    """log S, as in `DatedProblem`."""
     household: Household
     discount: float | None
     """β a year, if there is spending."""
@@ -317,8 +318,8 @@ class Adviser(nn.Module):
         """`input_count` more of order one."""
         return []
 
-    def build_networks(self, recipe: Recipe, scaler: StateScaler, observed: int, tuning: Tuning) -> None:
-        """Any of its own. They may see the `observed` inputs of the main one. `tuning` is that of all features."""
+    def build_networks(self, recipe: Recipe, scaler: StateScaler, sizes: Sizes, tuning: Tuning) -> None:
+        """Any of its own. They may see the inputs of the main one. `tuning` is that of all features."""
 
     # The orders.
 

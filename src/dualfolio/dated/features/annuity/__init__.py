@@ -6,7 +6,8 @@ Price    m, at most the price P while it is on sale. With s each outcome's share
 Gap      Y b (P − m) for a purchase b, and T′a times what the payoff falls short by.
 Network  One of its own says how much to keep liquid, and what m is: see `adviser`.
 
-`payoff` has the payoff as a function of the shocks, and its split between the outcomes.
+`payoff` has the payoff as a function of the shocks, and its split between the outcomes. `pricing` has the policy's
+guess at it.
 """
 
 import copy
@@ -89,8 +90,7 @@ class Annuities(Feature):
         self.wanted_width_bp = WIDTH_BP * household.statuses
         self.log_discounts = np.append(0, -np.log(self.cash_returns).cumsum())
         self.payments = household.by_status(setting.dt * setting.lives)
-        log_alive = np.minimum.accumulate(np.where(setting.lives, setting.log_survival, 0))
-        expected = household.tail_sums(self.payments, self.log_discounts + log_alive, 1.0) - self.payments
+        expected = household.tail_sums(self.payments, self.log_discounts + setting.log_survival, 1.0) - self.payments
         self.prices = (1 + load) * expected.clip(min=0)
         """P: (statuses, dates). It is 0 where nothing more can be paid."""
         self.offers = np.where(is_on_sale & (self.prices > 0), self.prices, np.inf)

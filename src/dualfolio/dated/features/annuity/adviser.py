@@ -1,4 +1,4 @@
-"""What annuities change in the policy: the purchase, the dual control, and the training of their network.
+"""The purchase of annuities, and the network behind it.
 
 With ℓ the share of all wealth that stays liquid, the network models the **gain**  h = log(m/P) = κ log(ℓ/ℓ*),  for an m
 that no further purchase caps. The policy buys until ℓ = ℓ*. Where it can't buy, h is an output of its own.
@@ -14,7 +14,6 @@ from torch import Tensor, nn
 
 from dualfolio.dated.decision import (
     LEAST_RULE_AVERSION,
-    MOST_DIRECTIONS,
     NO_SAVINGS,
     DualDraft,
     Forecast,
@@ -25,16 +24,16 @@ from dualfolio.dated.decision import (
     Multipliers,
     Plan,
     Purchase,
+    Sizes,
     Tuning,
 )
-from dualfolio.dated.features.annuity.payoff import NAME, NODES, RELIEF, Payoff, mean_of, total, unit
+from dualfolio.dated.features.annuity.payoff import NAME, RELIEF
+from dualfolio.dated.features.annuity.pricing import fairly_priced, probed_payoff, wanted_payoff
 from dualfolio.dated.features.base import Adviser
 from dualfolio.dated.features.bequest import Bequest
 from dualfolio.dated.features.sure_money import GUARDED_SHARE
-from dualfolio.dated.law import ShockLaw
-from dualfolio.dated.sharing import Claims, claims_at
+from dualfolio.dated.sharing import Claims
 from dualfolio.dated.state import ByName, DatedPolicy, DateState, DualState, Fork, Orders, Period
-from dualfolio.dated.step import execute, fork_after
 from dualfolio.policies.base import StepState
 from dualfolio.policies.networks import Network
 from dualfolio.policies.scaling import StateScaler
@@ -49,6 +48,7 @@ if TYPE_CHECKING:
     from dualfolio.dated.problem import DatedProblem
 
 WIDTH = 48
+"""Of the hidden layers. A wider network was no better."""
 LIQUID_SHARES = np.linspace(0.02, 1, 50)
 """At which the rule finds what the myopic portfolio would pay for more money."""
 LEAST_SLOPE, WAITING_YEARS = 0.08, 1.0
@@ -57,14 +57,14 @@ LIQUID_OFFSET, LEAST_RULE_TARGET = 0.03, 0.03
 """The first is added to ℓ and ℓ*, so that the policy can put all of its savings into annuities."""
 LEAST_CREDIT = 0.01
 """A year, where the rule weighs the heirs against it."""
-TARGET_UNIT, MOST_LOG_SLOPE, OWN_GAIN_UNIT, LOADING_UNIT, MOST_GAIN = 0.3, 3.0, 0.2, 0.03, 3.0
-SALE_ENDS_NEAR = 3
-"""The years over which the input for the end of sales rises."""
+TARGET_UNIT, OWN_GAIN_UNIT, LOADING_UNIT = 0.3, 0.2, 0.03
+"""They make the network's outputs of order one."""
+MOST_LOG_SLOPE, MOST_GAIN = 3.0, 3.0
+"""They keep a wild network's m finite. The first is of κ over the rule's."""
+SALE_ENDS_NEAR, LARGE_CREDIT = 3, 0.1
+"""The years over which the input for the end of sales rises, and the credit a year at which its own levels off."""
 RESERVE_MARGIN = 0.05
 """Of what is free above the reserve. A purchase leaves it, or a later date could have nothing above its needs."""
-CARRIED_SHARE = 0.5
-"""Of an error in today's m, which m′ takes over where nothing is bought. δ takes the rest."""
-BUYERS_GIVE, MOST_LOG_MEND = 0.01, 0.5
 MISS_YEARS = 12
 """A later miss fades over these, for as long as nothing is bought."""
 LEAST_MISS_UNIT, MISS_UNIT_SHARE, HUBER_WIDTH = 0.01, 0.4, 4.0
@@ -94,10 +94,6 @@ def log_liquid(plan: Plan) -> Tensor:
     return (plan.savings.saved / plan.purchase.kept.rows["all_wealth"] + LIQUID_OFFSET).log()
 
 
-def saves_no_cash(plan: Plan) -> Tensor:
-    return plan.savings.free <= NO_SAVINGS * plan.means.total
-
-
 class AnnuityAdviser(Adviser):
     tuning = Tuning(
         level_error=0.23, aversion_scale=0.2, adds_inputs=True, numbers_per_date=20, needs_q=True, step_multiple=1.6
@@ -112,6 +108,7 @@ class AnnuityAdviser(Adviser):
         )
         self.next_payment = household.table(household.least_next(annuities.payments))
         self.credits = np.diff(household.by_status(foresight.log_credits), append=0).clip(min=0)
+        """The log of an annuity's return over cash, for those who live through the period: (statuses, dates)."""
         self.credit = household.table(self.credits)
         self.aversion = max(problem.utility.at(problem.first_wealth)[2], LEAST_RULE_AVERSION)
         self.set_heirs(next((feature for feature in problem.features if isinstance(feature, Bequest)), None))
@@ -126,12 +123,11 @@ class AnnuityAdviser(Adviser):
         self.least_for_heirs = problem.household.table(GUARDED_SHARE * years)
         self.for_heirs = problem.household.table(years * credit ** (-1 / self.aversion))
 
-    def build_networks(self, recipe: Recipe, scaler: StateScaler, observed: int, tuning: Tuning) -> None:
+    def build_networks(self, recipe: Recipe, scaler: StateScaler, sizes: Sizes, tuning: Tuning) -> None:
         problem, (targets, slopes) = self.problem, self.myopic_rule(scaler)
         self.rule_target, self.rule_slope = (nn.Buffer(problem.household.table(own)) for own in (targets, slopes))
         recipe = dataclasses.replace(recipe, width=recipe.width or WIDTH)
-        rank = min(problem.market.noise, MOST_DIRECTIONS) + problem.noise - problem.market.noise
-        self.network = Network(observed + 2, 3 + rank, recipe, scaler.time_features, problem.steps)
+        self.network = Network(sizes.observed + 2, 3 + sizes.directions, recipe, scaler.time_features, problem.steps)
 
     def myopic_rule(self, scaler: StateScaler) -> tuple[np.ndarray, np.ndarray]:
         """ℓ* and κ for one who buys until the credit is just the δ that the liquid portfolio would pay for money."""
@@ -160,7 +156,7 @@ class AnnuityAdviser(Adviser):
         problem = self.problem
         years_of_sale = problem.dt * np.isfinite(self.annuities.offers)[:, ::-1].cumsum(1)[:, ::-1]
         nearness = 2 * np.exp(-years_of_sale / SALE_ENDS_NEAR) - 1
-        return [nearness, 2.0 * (years_of_sale > 0) - 1, 1 - 2 * np.exp(-10 * self.credits / problem.dt)]
+        return [nearness, 2.0 * (years_of_sale > 0) - 1, 1 - 2 * np.exp(-self.credits / (LARGE_CREDIT * problem.dt))]
 
     def inputs(self, now: DateState, means: Means) -> list[Tensor]:
         return [2 * now.own[NAME] * self.annuities.price[now.row] / means.total - 0.5]
@@ -201,66 +197,11 @@ class AnnuityAdviser(Adviser):
         gain = self.gain(plan) * (plan.purchase.premium <= NO_SAVINGS * now.wealth)
         return prices._replace(own={**prices.own, NAME: self.annuities.price[now.row] * gain.exp()})
 
-    def wanted_payoff(self, fork: Fork, claims: Claims) -> tuple[Tensor, Tensor]:
-        """Σ s (Δ + m′), and the part of it that is an m′ under its ceiling."""
-        limits = self.annuities.range_at(fork.outcomes.row)
-        prices = limits.within(claims.wanted.own.get(NAME))
-        return total(claims.shares, limits.payment + prices), total(claims.shares, prices * (prices < limits.most))
-
-    def probed_payoff(self, policy: DatedPolicy, now: DateState, orders: Orders, law: ShockLaw) -> Payoff:
-        """What the policy would want on the next date, at each node of the index."""
-        problem, paths = self.problem, now.wealth.shape[1]
-        direction = unit(orders.decision.plan.purchase.kept.loadings @ law.basis.T)
-        shocks = law.mean + law.move_for(direction) * direction.new_tensor(NODES).view(-1, 1, 1)
-
-        def each(values: Tensor) -> Tensor:
-            return values.expand(1, paths, -1).repeat(1, len(NODES), 1)
-
-        own, status = {name: each(value) for name, value in now.own.items()}, now.status
-        copies = problem.state_at(
-            now.date,
-            each(now.wealth),
-            each(now.state),
-            each(now.holdings),
-            own,
-            None if status is None else each(status),
-        )
-        assert orders.premium is not None
-        weights = each(problem.constraint.project(orders.weights))
-        trade = execute(problem, copies, each(orders.spending), weights, each(orders.premium))
-        fork = fork_after(problem, trade, shocks.flatten(0, 1)[None], copies.wealth)
-        values, free = (
-            own.view(len(NODES), paths).T[None] for own in self.wanted_payoff(fork, claims_at(problem, policy, fork))
-        )
-        return Payoff(direction, values, free / values.clamp(min=1e-300) + BUYERS_GIVE)
-
     def complete_dual(
         self, draft: DualDraft, policy: DatedPolicy, now: DateState, orders: Orders, prices: DualState
     ) -> DualDraft:
-        """Today's m is what the last date made it. So δ moves toward where the annuity is fairly priced too.
-
-        That is free where no cash is saved. Elsewhere all the constraint's prices are scaled, and Q's mean follows.
-        """
-        problem, plan, multipliers = self.problem, orders.decision.plan, draft.multipliers
-        payoff, price = self.probed_payoff(policy, now, orders, draft.law), prices.own[NAME].clamp(min=1e-300)
-        for_reserve = multipliers.cash_price * plan.after.own.get(RELIEF, 0.0)
-        worth = mean_of(payoff.values) / self.annuities.cash_returns[int(now.date)] + for_reserve
-        log_growth = torch.log1p(multipliers.discount.clamp(min=-0.9))
-        log_extra = torch.log1p(draft.extra_discount)
-        error = ((worth / price).clamp(min=1e-9).log() - log_growth - log_extra) * (worth > 0)
-        mend = (error * (1 - CARRIED_SHARE * ~saves_no_cash(plan) * mean_of(payoff.give - BUYERS_GIVE))).clamp(
-            -MOST_LOG_MEND, MOST_LOG_MEND
-        )
-
-        by_extra = torch.where(saves_no_cash(plan), mend, mend.clamp(max=0)).maximum(-log_extra)
-        sensitivity = log_growth - for_reserve / worth.clamp(min=1e-300)
-        scaling = ((mend - by_extra) * sensitivity / (sensitivity.square() + 1e-12)).clamp(-1, 1)
-        scaled = multipliers._replace(
-            normal=multipliers.normal * (1 + scaling), log_cash_price=multipliers.log_cash_price * (1 + scaling)
-        )
-        most = plan.savings.utility_aversion * problem.dt * now.market.volatility.variances  # It may be nearly nothing.
-        law = draft.law.shifted(now.market, (-scaling * multipliers.normal).clamp(-most, most), problem.dt)
-        return DualDraft(scaled, law, torch.expm1(log_extra + by_extra), {**draft.own, NAME: payoff})
+        payoff = probed_payoff(self.problem, self.annuities, policy, now, orders, draft.law)
+        return fairly_priced(draft, payoff, prices.own[NAME], now, orders.decision.plan, self.problem.dt)
 
     def scattered(self, start: DateState, explores: Tensor, noise: Noise) -> DateState:
         """Half of them hold annuities, worth up to twice the first wealth."""
@@ -283,15 +224,15 @@ class AnnuityAdviser(Adviser):
             "miss_unit": LEAST_MISS_UNIT + MISS_UNIT_SHARE * (gain.abs() + self.credit[now.row]),
             "fair_payoff": self.annuities.price[now.row] * (1 + multipliers.discount),
             "for_reserve": multipliers.cash_price * plan.after.own.get(RELIEF, torch.zeros_like(gain)),
-            "only_annuities": saves_no_cash(plan) & self.annuities.offer[now.row].isfinite(),
-            "spends_all": saves_no_cash(plan) & ~view.rows["can_buy"],
+            "only_annuities": plan.saves_no_cash & self.annuities.offer[now.row].isfinite(),
+            "spends_all": plan.saves_no_cash & ~view.rows["can_buy"],
             "log_scarcity": (spent - plan.forecast.log_marginal).clamp(0, MOST_GAIN),
         }
 
     def arrival_rows(self, fork: Fork, claims: Claims) -> ByName:
-        payoff, free = self.wanted_payoff(fork, claims)
+        payoff, free_share = wanted_payoff(self.annuities, fork, claims)
         cash_return = self.annuities.cash_returns[int(fork.outcomes.date) - 1]
-        return {"payoff": payoff / cash_return, "free_share": free / payoff.clamp(min=1e-300)}
+        return {"payoff": payoff / cash_return, "free_share": free_share}
 
     def targets(self, rows: ByName) -> ByName:
         """For h, and the payoff's move with the shocks. Later misses count for as long as nothing is bought.

@@ -19,6 +19,7 @@ NAME, RELIEF = "annuity", "reserve_relief"
 NODES = np.linspace(-2.5, 2.5, 7)
 """Of a standard normal index, evenly spaced. The payoff is linear between them, and level beyond."""
 LEAST_PAYOFF_SHARE, LEAST_GIVE = 1e-3, 1e-6
+"""They keep a wild payoff positive, and its mean within reach."""
 LATER_VARIANCE = 0.06
 """About what the shares of all later dates can take up of an error in m′."""
 MOST_LOG_TILT = 0.7

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from dualfolio.dated.decision import Choice, DualDraft, Multipliers, Plan, Savings, Tuning
+from dualfolio.dated.decision import Choice, DualDraft, Multipliers, Plan, Savings, Sizes, Tuning
 from dualfolio.dated.features.base import Adviser, WeightRule
 from dualfolio.dated.features.costs import proximal
 from dualfolio.dated.features.costs.markup import MarkupUnderQ, NextMarkup, markup_of
@@ -91,9 +91,9 @@ class CostAdviser(Adviser):
         problem = self.problem
         self.sweeps = Sweeps(**state) if state else Sweeps.of(problem.market.assets, problem.constraint, "format 3")
 
-    def build_networks(self, recipe: Recipe, scaler: StateScaler, observed: int, tuning: Tuning) -> None:
+    def build_networks(self, recipe: Recipe, scaler: StateScaler, sizes: Sizes, tuning: Tuning) -> None:
         is_wide = bool(self.problem.market.factors) or tuning.adds_inputs
-        self.networks = CostNetworks(self.problem, recipe, scaler, observed, is_wide)
+        self.networks = CostNetworks(self.problem, recipe, scaler, sizes.observed, is_wide)
 
     def trades_again(self, date: Tensor) -> Tensor:
         return date < self.problem.steps - 1
