@@ -120,7 +120,7 @@
 - module: dated/advice/ruin.py
   tests: dated/advice/test_ruin.py living
   figures:
-    chance: ["problem.survival[:, None]", "1.0"]
+    chance: ["problem.log_survival[date + 1]", "0.0"]
 - module: policies/estimation.py
   tests: fitting/test_predictive.py formula
   figures:

@@ -78,7 +78,7 @@ def test_a_couple_with_annuities_is_certified_where_a_random_policy_only_bracket
 def test_a_couple_whose_pension_falls_is_certified_with_a_floor_and_tax(lives):
     wishes = {"floor": 20, "tax": [[10, 0.2], [45, 0.4]]}
     changes = {"spending": df.Spending(0.96, 82, 88, **wishes), "flows": [{"amount": 22, "survivor": 0.5}]}
-    solution = df.solve(**PLAN | changes | {"annuity": None})
+    solution = df.solve(**PLAN | changes | {"annuity": None}, certificate={"paths": 8192})
     couple = lives(22, wishes, partner=survival(90), needs=0.6, flows_alone=11 + 0 * YEARS)
     assert_certified(solution, 2, couple.value(300))
     assert solution.reserve == pytest.approx(couple.reserve(0, 0))
@@ -144,6 +144,7 @@ def test_the_export_takes_both_and_returns_the_premium(plan, tmp_path):
         np.testing.assert_allclose(column, rule(t, wealth, annuity=held, alive=alive), rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_never_buying_gives_up_what_the_exact_values_say(plan, lives, exact):
     loss = plan.problem.basis_points(lives(partner=survival(90), needs=0.6).value(300), exact)
     least, most = df.audit(plan, annuity="never").interval_bp
