@@ -160,6 +160,12 @@ def test_an_audit_of_the_policys_own_rules_gives_up_nothing(plan):
     assert df.audit(plan, [0.0], "optimal").loss_bp > 50
 
 
+def test_a_strategy_gets_no_arguments_that_its_problem_lacks():
+    solution, seen = df.solve(**ALONE, iterations=1, certificate={"paths": 512}), set()
+    df.audit(solution, lambda t, wealth, state, **others: seen.update(others) or 0.5 + 0 * wealth)
+    assert seen == {"holdings", "income"}
+
+
 def test_an_interrupted_plan_resumes_from_its_folder_and_takes_an_audit(tmp_path, monkeypatch, command):
     options, write = {"iterations": 3, "certificate": {"paths": 512}, "report": False}, storage.write_checkpoint
     whole = df.solve(**PLAN, **options)

@@ -67,13 +67,13 @@ class DatedStrategy(DatedPolicy):
 
 def offered(problem: DatedProblem, now: DateState) -> dict[str, Tensor | np.ndarray]:
     """The arguments that a user's function gets, if it takes them."""
-    nothing = torch.zeros_like(now.wealth)
-    arguments = {"income": nothing, "annuity": nothing, "alive": nothing}
+    arguments = {"income": torch.zeros_like(now.wealth)}
     for feature in problem.features:
         arguments |= feature.arguments_at(now)
     columns = {name: value[0, :, 0].expand(now.wealth.shape[1]).clone().numpy() for name, value in arguments.items()}
-    alive = np.array(ALIVE if problem.household.is_couple else ["self"])[columns["alive"].astype(int)]
-    return {"holdings": now.holdings, **columns, "alive": alive}
+    if now.status is not None:
+        columns["alive"] = np.array(ALIVE)[columns["alive"].astype(int)]
+    return {"holdings": now.holdings, **columns}
 
 
 def users_weights(problem: DatedProblem, strategy: Any) -> WeightRule:
