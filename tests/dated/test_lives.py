@@ -105,6 +105,15 @@ def test_a_floor_that_only_annuities_can_afford_is_one_that_they_buy(lives):
     assert df.audit(solution, annuity="never").loss_bp == np.inf
 
 
+@pytest.mark.parametrize("discount", [0.9, 1.4])
+def test_each_status_has_its_chance_even_where_almost_no_one_is_left(discount):
+    spending, partner = df.Spending(discount, 100, 80), df.Partner(95, 80)
+    posed = dated(df.BlackScholes(), df.Log(), horizon=40, spending=spending, partner=partner)
+    first, second = (np.exp(person.log_survival(posed.dates_in_years)) for person in (spending, partner))
+    chances = posed.household.chances * np.exp(posed.log_survival)
+    np.testing.assert_allclose(chances, [first * second, first * (1 - second), (1 - first) * second], atol=1e-15)
+
+
 def test_the_result_says_what_to_buy_and_weighs_a_survivor_by_needs(plan, lives):
     couple = lives(partner=survival(90), needs=0.6, load=0.02)
     assert plan.annuity_premium == pytest.approx(plan.annuity_pay * couple.price(0, 0))

@@ -38,9 +38,9 @@ def log_next_survival(log_survivals: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.diff(log_survivals, append=-np.inf), nan=-np.inf, neginf=-np.inf)
 
 
-def log_moves_of_couple(log_survivals: np.ndarray, lives: np.ndarray) -> np.ndarray:
+def log_moves_of_couple(log_survivals: np.ndarray, lives: np.ndarray, negligible: float = -np.inf) -> np.ndarray:
     """log m: (from, dates, to). Once no one `lives` to the next date, the status stays as it is."""
-    first, second = log_next_survival(log_survivals)
+    first, second = log_next_survival(np.where(log_survivals < negligible, -np.inf, log_survivals))
     never, goes_on = np.full_like(first, -np.inf), np.append(lives[1:], False)
     from_both = [first + second, first + log_complement(second), log_complement(first) + second]
     logs = np.array([from_both, [never, first, never], [never, never, second]]).transpose(0, 2, 1)
@@ -73,7 +73,7 @@ class Household(nn.Module):
         """The chance that no one is left on the next date: (statuses, dates)."""
         if self.is_couple:
             every_move = log_moves_of_couple(log_survivals, lives)
-            self.log_moves = log_moves_of_couple(np.where(log_survivals < negligible, -np.inf, log_survivals), lives)
+            self.log_moves = log_moves_of_couple(log_survivals, lives, negligible)
             self.log_dying = np.vstack([self.log_dying.sum(0), self.log_dying])
             self.size_table, self.log_move_table = self.table(self.sizes), self.table(self.log_moves)
             self.draw_table = self.table(self.chances_to_draw(dt))
