@@ -75,10 +75,11 @@ def test_a_couple_with_annuities_is_certified_where_a_random_policy_only_bracket
     assert bounds.gap_bp > 50
 
 
+@pytest.mark.slow
 def test_a_couple_whose_pension_falls_is_certified_with_a_floor_and_tax(lives):
     wishes = {"floor": 20, "tax": [[10, 0.2], [45, 0.4]]}
     changes = {"spending": df.Spending(0.96, 82, 88, **wishes), "flows": [{"amount": 22, "survivor": 0.5}]}
-    solution = df.solve(**PLAN | changes | {"annuity": None}, certificate={"paths": 8192})
+    solution = df.solve(**PLAN | changes | {"annuity": None})
     couple = lives(22, wishes, partner=survival(90), needs=0.6, flows_alone=11 + 0 * YEARS)
     assert_certified(solution, 2, couple.value(300))
     assert solution.reserve == pytest.approx(couple.reserve(0, 0))
