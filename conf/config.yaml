@@ -59,6 +59,6 @@ hydra:
       dualfolio finds the best dynamic portfolio under constraints, and an interval for its value.
 
         dualfolio market=heston method=smp horizon=0.5
-        dualfolio market=prices market.path=prices.csv utility=crra utility.risk_aversion=5 constraint=simplex
+        dualfolio market=bayesian market.path=prices.csv utility=crra utility.risk_aversion=5 constraint=simplex
         dualfolio market=predictive constraint=simplex utility=crra trading=dated trading.cost=0.002
         dualfolio -m seed=0,1,2

@@ -17,17 +17,18 @@
     last row: ["len(history.dates) - 1]", "len(history.dates) - 2]"]
     fits: ['"fits": len(promised)', '"fits": len(promised) + 1']
 - module: backtesting/ledger.py
-  tests: &walks backtesting/test_backtest.py follows or promise or rivals or earns or crash
+  tests: &walks backtesting/test_backtest.py follows or promise or rival or earns or crash
   figures:
     interest between trades: ["math.exp(calendar.cash[held].sum())", "1.0"]
     interest on each row: ["np.exp(calendar.cash[held].cumsum())", "np.exp(0 * calendar.cash[held].cumsum())"]
     returns: ["np.exp(panel.logs[held].sum(0))", "1 + panel.logs[held].sum(0)"]
-    equal weights: ["1 / policy.problem.market.assets", "0.5 / policy.problem.market.assets"]
-    myopic weights: ["[own, myopic, equal]", "[own, equal, equal]"]
+    equal weights: ["1 / problem.market.assets", "0.5 / problem.market.assets"]
+    myopic weights: ["[own, myopic, equal,", "[own, equal, equal,"]
+    fair rival: ["equal * equal_mix_reward /", "equal /"]
 - module: backtesting/calendar.py
   tests: *walks
   figures:
-    the data's riskless return: ["if panel.riskless is None else", "if True else"]
+    the data's riskless return: ["self.panel.cash(self.source.rate)", "self.source.rate * self.panel.lengths / self.panel.periods"]
     window: ["self.window_years or LONGEST_WINDOW,", "LONGEST_WINDOW,"]
 - module: backtesting/walk.py
   tests: *walks
@@ -51,11 +52,20 @@
     width: ["details['width_bp']", "result['gap_bp']"]
     miss: ['/ result["value_per_bp"]', "* 1e3"]
     steps: ["details['steps'][-1]", "details['steps'][0]"]
-- module: report/summary.py
+- module: backtesting/cohorts.py
+  tests: backtesting/test_cohorts.py summary or follows
+  figures:
+    median: ["np.median(judged)", "np.mean(judged)"]
+    worst cohort: ["np.inf).argmin()", "np.inf).argmax()"]
+    leanest year: ["lives.spending.min()", "lives.spending[0].min()"]
+    final wealth: ['"final_wealth": lives.wealth[-1]', '"final_wealth": lives.wealth[-2]']
+    separate cohorts: ["int(years / problem.horizon + 1e-9)", "int(years / problem.horizon - 1)"]
+- module: report/backtests.py
   tests: backtesting/test_backtest.py summary
   figures:
     lead: ["policy[key] - own[key]", "own[key] - policy[key]"]
-    earned: ["{policy['sure_return']:.2%}", "{policy['growth']:.2%}"]
+    earned: ['["policy"]["sure_return"]', '["policy"]["growth"]']
+    shortfall: ["abs(promised - earned)", "abs(promised + earned)"]
     drawdown's column: ["own['drawdown']", "own['volatility']"]
 - module: runs/runner.py
   tests: report/test_figures.py follow or spread

@@ -64,10 +64,12 @@ class Draw:
         )
         funds = {"columns": ["STOCKS"] if single else None, "start": pick(None, "2016")}
         markets = {
+            "bayesian": lambda: df.fit_bayesian(**funds, prior_years=pick("auto", 10)),
             "black_scholes": lambda: df.BlackScholes(0.02, uniform(0.03, 0.09), uniform(0.02, 0.06)),
             "factors": lambda: df.Factors(assets, min(assets, 2), seed=seed),
             "heston": lambda: df.Heston(1, 0.03, uniform(0.5, 3), **variance),
             "kim_omberg": lambda: df.KimOmberg(kappa=uniform(0.1, 0.6), xi=uniform(0.05, 0.2), rho=uniform(-1, 0)),
+            "learning": lambda: df.Learning(0.02, uniform(0.03, 0.09, assets), 0.04, drift_error=uniform(0, 0.05)),
             "path_dependent": lambda: df.PathDependent(
                 min(assets, 2), 0.02, uniform(0.04, 0.08), 0.2, uniform(0.2, 0.35), dates
             ),
@@ -100,7 +102,7 @@ def continuous_problem(index: int, name: str) -> tuple[str, dict]:
         constraint = pick(constraint, df.Ball(0.2), df.Simplex())
     elif name not in ("heston", "vasicek"):
         constraint = None
-    if name in ("var", "predictive"):  # A bolder investor's value is soon infinite.
+    if name in ("var", "predictive", "learning", "bayesian"):  # A bolder investor's value is soon infinite.
         aversion = max(aversion, 1)
     if name == "path_dependent":
         aversion, method = 2 if aversion == 1 else aversion, "smp"

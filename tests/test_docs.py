@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
         "../README.md",
         "tutorial.md",
         "python.md",
+        "learning.md",
         "retirement.md",
     ],
 )

@@ -14,3 +14,6 @@ table: null  # its number, in a file with several
 field: null  # the heading to use, where each ticker has several columns
 check: false  # print what was read and fitted, and stop
 drift_shrinkage: 0  # auto, or 0 to 1: pulls the drifts toward their average
+rate_column: null  # the riskless return. Returns are then fitted over it, and rate is added back
+rate_path: null  # its file; null is the same one
+rate_unit: null  # of rate_column: fraction, percent, yearly_fraction or yearly_percent

@@ -7,12 +7,13 @@ import importlib
 from typing import Any
 
 _HOMES = {
-    "api": ["solve", "load", "backtest"],
+    "api": ["solve", "load", "backtest", "replay"],
     "runs.audit": ["audit", "Audit"],
     "constraints": ["Constraint", "Unconstrained", "LongOnly", "Box", "Ball", "Simplex", "Mandate"],
     "problems.control": ["ControlProblem"],
     "runs.control": ["solve_control", "ControlSolution"],
     "fitting.prices": ["fit_prices"],
+    "fitting.bayesian": ["fit_bayesian"],
     "fitting.predictive": ["fit_predictive"],
     "problems.trading": ["Dated"],
     "dated.features.annuity": ["Annuity"],
@@ -22,7 +23,7 @@ _HOMES = {
     "errors": ["InputError", "RunFailed"],
     "markets": [
         *("Market", "Coefficients", "Diagonal", "Correlated", "BlackScholes", "RandomVolatility", "SeasonalDrift"),
-        *("SeasonalVolatility", "Heston", "Vasicek", "KimOmberg", "Factors", "PathDependent", "VAR"),
+        *("SeasonalVolatility", "Heston", "Vasicek", "KimOmberg", "Factors", "PathDependent", "VAR", "Learning"),
     ],
     "backtesting.run": ["Backtest"],
     "runs.solution": ["Solution"],

@@ -10,6 +10,7 @@ from dualfolio.dated.features.annuity import Annuity
 from dualfolio.dated.features.income import Salary
 from dualfolio.dated.features.partner import Partner
 from dualfolio.dated.features.spending import Spending
+from dualfolio.errors import InputError
 from dualfolio.markets import Market
 from dualfolio.problems.settings import Settings
 from dualfolio.problems.trading import Dated
@@ -102,6 +103,30 @@ def backtest(
     calendar = Calendar(problem, start, refit_years, window_years)
     warm = storage.locate(warm_start) if warm_start else None
     return run_backtest(calendar, Settings.read(settings), target, source, progress, report, warm)
+
+
+@as_python_would()
+def replay(
+    solution: Solution,
+    path: Any = None,
+    rate_column: str | None = None,
+    inflation_column: str | None = None,
+    *,
+    folder: Folder | None = None,
+    **reading: Any,
+) -> "Backtest":
+    """Run a solution on dates, unchanged, from every row of history that has a whole horizon of returns from it.
+
+    `path` is a file or a DataFrame, by default the one that the market was fitted to. `reading` has the other keys of
+    backtest=cohorts. A `folder` gets cohorts.csv and cohorts.json.
+    """
+    from dualfolio.backtesting.cohorts import run_cohorts  # Other runs needn't wait for pandas.
+    from dualfolio.backtesting.past import CohortKeys, Past
+
+    if not isinstance(solution, Solution):
+        raise InputError(f"replay takes a Solution, from solve or load, and not {solution!r:.60}")
+    keys = CohortKeys.read({"path": path, "rate_column": rate_column, "inflation_column": inflation_column, **reading})
+    return run_cohorts(solution, Past(solution.problem, keys), storage.locate(folder) if folder else None)
 
 
 def load(

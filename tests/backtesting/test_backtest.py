@@ -58,7 +58,7 @@ YEARS = 58 / 12
 LENGTHS = np.append(np.full(19, 0.25), 1 / 12)
 
 
-@pytest.mark.parametrize("name", ["policy", "myopic", "equal"])
+@pytest.mark.parametrize("name", ["policy", "myopic", "equal", "equal_with_cash"])
 def test_each_figure_follows_from_the_trades_and_the_returns(quarterly, name):
     trades, found = trades_of(quarterly, name), quarterly.performance["strategies"][name]
     (months, costs, moved), returns = replay(trades), period_returns(quarterly, name)
@@ -116,6 +116,13 @@ def test_the_rivals_are_equal_weights_and_the_myopic_ones_of_each_fit(quarterly)
         np.testing.assert_allclose(myopic.loc[date], fits_and_growth(month)[1], atol=0.002)
 
 
+def test_the_fair_rival_holds_equal_weights_with_the_best_share_of_cash_so_far(quarterly):
+    for date, weights in trades_of(quarterly, "equal_with_cash")[["A", "B"]].iterrows():
+        excess = (1 + RETURNS.loc[:date].mean(axis=1)) * np.exp(-RATE / 12) - 1
+        best = excess.mean() / (AVERSION * excess.var(ddof=0))
+        np.testing.assert_allclose(weights, np.clip(best / 2, 0.05, 0.35))
+
+
 def test_the_promise_is_the_mean_of_each_windows_sure_return():
     market, keys = df.fit_prices(RETURNS, RATE, returns="simple"), {"refit_years": 2, "window_years": 3.3}
     found = df.backtest(
@@ -138,15 +145,22 @@ def test_cash_earns_the_datas_own_riskless_return():
     market = fit(DATA.assign(bills=bills), rate_column="bills")
     test = df.backtest(market, df.Crra(AVERSION), df.Box(0, 0), start="2018-06", trading=df.Dated(4), **BRIEF)
     assert test.performance["strategies"]["policy"]["wealth"][-1] == pytest.approx((1 + bills.loc["2018-07":]).prod())
+    assert [test.performance[f"{key}_over_cash"] for key in ("promised", "earned")] == pytest.approx([0, 0], abs=1e-9)
+    assert "Over cash, the models promised" in summary(test.solution.result, test.solution.problem)
 
 
 def test_the_summary_prints_those_figures(quarterly):
     text, found = summary(quarterly.solution.result, quarterly.solution.problem), quarterly.performance
     policy, equal = (found["strategies"][name] for name in ("policy", "equal"))
+    powers = (period_returns(quarterly, "policy") * np.exp(-RATE * LENGTHS)) ** (1 - AVERSION)
+    error = newey_west(powers / powers.mean() / (1 - AVERSION)) * 20 / YEARS
+    miss = found["promised_return"] - policy["sure_return"]
+    side = "less" if miss > 0 else "more"
     assert (
-        f"From 2016-02-29 to 2020-12-31, with 3 fits. The models promised a sure {found['promised_return']:.2%} a year "
-        f"on average, and the policy earned {policy['sure_return']:.2%}."
-    ) in text
+        f"Back-test The models promised a sure {found['promised_return']:.2%} a year on average, and the policy earned "
+        f"{policy['sure_return']:.2%}. That is {1e4 * abs(miss):.0f} ± {1e4 * error:.0f} bp {side}. "
+        "It ran from 2016-02-29 to 2020-12-31, with 3 fits."
+    ) == text.partition(" Brackets")[0]
     leads = [
         f"{equal[key]:.2%} ({policy[key] - equal[key]:+.2%} ± {equal[f'{key}_error']:.2%})"
         for key in ("growth", "sure_return")

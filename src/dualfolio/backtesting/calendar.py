@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from dualfolio.dated.features.flows import Flows
 from dualfolio.dated.problem import DatedProblem
@@ -13,10 +14,12 @@ from dualfolio.fitting.panel import Panel
 from dualfolio.fitting.prices import Source
 from dualfolio.fitting.record import fit_of
 from dualfolio.fitting.refitting import refit
+from dualfolio.markets import Market
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.trading import Dated
 from dualfolio.reading.series.align import day
 from dualfolio.reading.series.history import period
+from dualfolio.support.parts import as_tensor
 from dualfolio.validation import checks
 
 LONGEST_WINDOW = 290
@@ -48,7 +51,9 @@ class Calendar:
         if unknown := [key for key, part in problem.parts.items() if not isinstance(part, Flows)]:
             raise InputError(f"A back-test takes no {' and no '.join(unknown)}, since the data has no history of that")
         if not (source := source or source_of(problem)):
-            raise InputError("backtest=walk_forward needs a market fitted to data: market=prices or market=predictive")
+            raise InputError(
+                "backtest=walk_forward needs a market fitted to data: market=bayesian, prices or predictive"
+            )
         self.problem, self.source, self.panel = problem, source, source.panel
         self.refit_years = checks.positive("backtest.refit_years", refit_years, 1000)
         self.window_years = (
@@ -78,8 +83,7 @@ class Calendar:
     @property
     def cash(self) -> np.ndarray:
         """Its log return over each row."""
-        panel = self.panel
-        return self.source.rate * panel.lengths / panel.periods if panel.riskless is None else panel.riskless
+        return self.panel.cash(self.source.rate)
 
     def held_over(self, index: int) -> slice:
         """The rows whose returns follow a trading date, up to the next."""
@@ -114,9 +118,25 @@ class Calendar:
         since = self.panel.dates[row] - pd.Timedelta(days=int(365.25 * years) + WINDOW_SLACK_DAYS)
         first = int(self.panel.dates.searchsorted(since))
         known = self.panel.rows(slice(first, row + 1))
-        if first:
-            known.logs = np.vstack([np.full_like(known.logs[:1], np.nan), known.logs[1:]])
-        return known
+        return known.without_first_return() if first else known
+
+    def factors_at(self, index: int, fit_index: int, market: Market) -> Tensor:
+        """The predictors on a trading date, or what the `market` has learned since the date of its fit."""
+        panel, row = self.panel, self.rows[index]
+        if panel.predictors is not None:
+            return as_tensor(panel.predictors_at(row))[None, None]
+        since = slice(self.rows[fit_index] + 1, row + 1)
+        excess = as_tensor(panel.logs[since].sum(0) - self.cash[since].sum())[None, None]
+        state = market.state_after(panel.lengths[since].sum() / panel.periods, excess)
+        assert state is not None
+        return state
+
+    def equal_mix_reward(self, index: int) -> float:
+        """The mean of equal weights' return over cash, over its variance, in the data up to a trading date."""
+        known = self.known_at(self.rows[index])
+        excess = np.expm1(known.logs - known.cash(self.source.rate)[:, None]).mean(1)
+        excess, lengths = excess[~np.isnan(excess)], known.lengths[~np.isnan(excess)]
+        return float(excess.sum() / ((excess - lengths * excess.sum() / lengths.sum()) ** 2).sum())
 
     def problem_at(self, index: int, wealth: float, holdings: Any, with_flows: bool = True) -> DatedProblem:
         """The problem as it is seen on a trading date, before its flows. Its market is fitted to no later row."""

@@ -16,7 +16,8 @@ from dualfolio.dated.step import execute, grow
 from dualfolio.reading.series.align import day
 from dualfolio.support.parts import as_tensor
 
-STRATEGIES = ("policy", "myopic", "equal")
+STRATEGIES = ("policy", "myopic", "equal", "equal_with_cash")
+"""A stored back-test may have only the first three."""
 NOTHING = 1e-15
 """Of the first wealth. It stands for an empty account, whose weights still have returns."""
 
@@ -32,6 +33,8 @@ class History(NamedTuple):
     """On each row, before any flow or trade: (rows, strategies)."""
     growth: np.ndarray
     """What the first wealth would be at the same returns, with no flows: (rows, strategies)."""
+    cash: np.ndarray
+    """What 1 in cash has grown to: (rows,)."""
     trading_rows: list[int]
     costs: np.ndarray
     traded: np.ndarray
@@ -40,13 +43,14 @@ class History(NamedTuple):
     """With flows, the first date on which each strategy could not pay one."""
 
 
-def weights_of(policy: DatedSmpPolicy, now: DateState, holds_cash: bool) -> Tensor:
+def weights_of(policy: DatedSmpPolicy, now: DateState, holds_cash: bool, equal_mix_reward: float) -> Tensor:
     """Each strategy's, given that `now` has a path for each: (1, strategies, assets)."""
-    constraint = policy.problem.constraint
+    problem = policy.problem
     own = policy(now).weights[:, :1] * (not holds_cash)
     myopic = policy.myopic_weights(now).expand(now.holdings.shape)[:, 1:2]
-    equal = constraint.project(torch.full_like(own, 1 / policy.problem.market.assets))
-    return constraint.project(torch.cat([own, myopic, equal], 1))
+    equal = torch.full_like(own, 1 / problem.market.assets)
+    with_cash = equal * equal_mix_reward / problem.utility.risk_aversion(now.wealth[:, -1:])
+    return problem.constraint.project(torch.cat([own, myopic, equal, with_cash], 1)[:, : now.wealth.shape[1]])
 
 
 @dataclass
@@ -64,29 +68,34 @@ class Ledger:
         return cls(problem.first_wealth * problem.holdings + 0 * wealth, wealth, [])
 
     @property
+    def strategies(self) -> tuple[str, ...]:
+        return STRATEGIES[: self.wealth.shape[1]]
+
+    @property
     def trading_dates(self) -> int:
-        return len(self.rows) // len(STRATEGIES)
+        return len(self.rows) // len(self.strategies)
 
     @torch.no_grad()
-    def trade(self, calendar: Calendar, policy: DatedSmpPolicy, date: int, holds_cash: bool = False) -> None:
-        """Take the calendar's next trading date, which is the policy's `date`, and hold until the one after.
+    def trade(self, calendar: Calendar, policy: DatedSmpPolicy, dates_since_fit: int, holds_cash: bool = False) -> None:
+        """Take the calendar's next trading date, and hold until the one after.
 
         Every strategy keeps the policy's reserve. One that can't pay an outflow is left with nothing.
         """
         problem, panel, index = policy.problem, calendar.panel, self.trading_dates
         row, held = calendar.rows[index], calendar.held_over(index)
-        known = np.zeros((1, 0)) if panel.predictors is None else panel.predictors[: row + 1]
-        state = as_tensor(known[~np.isnan(known).any(1)][-1]).expand(1, len(STRATEGIES), -1)
+        state = calendar.factors_at(index, index - dates_since_fit, problem.market).expand(1, len(self.strategies), -1)
+        date = torch.tensor([[[dates_since_fit % problem.steps]]])
         wealth = self.wealth + calendar.inflows[index]
         can_pay = wealth > self.stocks @ problem.cost[:, None]
         wealth = torch.where(can_pay, wealth, NOTHING * calendar.problem.first_wealth)
-        now = problem.state_at(torch.tensor([[[date]]]), wealth, state, can_pay * self.stocks / wealth)
-        trade = execute(problem, now, torch.zeros_like(wealth), weights_of(policy, now, holds_cash))
+        now = problem.state_at(date, wealth, state, can_pay * self.stocks / wealth)
+        weights = weights_of(policy, now, holds_cash, calendar.equal_mix_reward(index))
+        trade = execute(problem, now, torch.zeros_like(wealth), weights)
 
         moved = trade.amounts.abs()
         cells = torch.cat([wealth, moved @ problem.cost[:, None], moved.sum(-1, keepdim=True), trade.weights], -1)
         self.rows += [
-            [day(panel.dates[row]), name, *own] for name, own in zip(STRATEGIES, cells[0].tolist(), strict=True)
+            [day(panel.dates[row]), name, *own] for name, own in zip(self.strategies, cells[0].tolist(), strict=True)
         ]
         returns = as_tensor(np.exp(panel.logs[held].sum(0)))
         self.stocks, self.wealth = grow(trade.invested, trade.weights, math.exp(calendar.cash[held].sum()), returns)
@@ -98,7 +107,7 @@ class Ledger:
     def history(self, calendar: Calendar) -> History:
         """Follow the trades through every row of the data, so that a fall between two of them shows."""
         panel, first = calendar.panel, calendar.rows[0]
-        trades = np.array([row[2:] for row in self.rows]).reshape(self.trading_dates, len(STRATEGIES), -1)
+        trades = np.array([row[2:] for row in self.rows]).reshape(self.trading_dates, len(self.strategies), -1)
         before, costs, traded, weights = trades[..., 0], trades[..., 1], trades[..., 2], trades[..., 3:]
         wealth, growth = [np.full_like(before[:1], calendar.problem.x0)], [before[:1]]
         for index in range(self.trading_dates):
@@ -116,6 +125,7 @@ class Ledger:
             years,
             np.vstack(wealth),
             np.vstack(growth),
+            np.exp(np.append(0, calendar.cash[first + 1 :].cumsum())),
             trading_rows,
             *shares,
             ran_out if calendar.flows else None,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from dualfolio.backtesting.calendar import Calendar
 from dualfolio.backtesting.ledger import STRATEGIES, History
 from dualfolio.dated.problem import DatedProblem
 
@@ -29,12 +30,12 @@ def sure_returns(problem: DatedProblem, returns: np.ndarray, period: float) -> t
     return np.log(sure / problem.first_wealth) / period, utilities / (slopes * period)
 
 
-def performance(problem: DatedProblem, history: History, promised: list[list[float]]) -> dict[str, Any]:
+def performance(calendar: Calendar, history: History, promised: list[list[float]]) -> dict[str, Any]:
     """`promised` has a sure return and a gap for each fit. Periods may differ in length, as the last one often does.
 
     Returns are weighted by time, so that flows don't count in them.
     """
-    marks = [*history.trading_rows, len(history.dates) - 1]
+    problem, marks = calendar.problem, [*history.trading_rows, len(history.dates) - 1]
     grown, lengths, years = history.growth[marks], np.diff(history.years[marks])[:, None], history.years[-1]
     returns, mean_length = grown[1:] / grown[:-1], float(lengths.mean())
     logs, lags = np.log(returns), min(round(len(returns) ** (1 / 3)), len(returns) - 1)
@@ -58,13 +59,19 @@ def performance(problem: DatedProblem, history: History, promised: list[list[flo
             "row_wealth": history.wealth[:, i].tolist(),
             **({"row_growth": history.growth[:, i].tolist(), "ran_out": history.ran_out[i]} if history.ran_out else {}),
         }
-        for i, name in enumerate(STRATEGIES)
+        for i, name in enumerate(STRATEGIES[: len(growth)])
     }
+    promised_return, cash = float(np.mean([sure for sure, _ in promised])), history.cash[marks, None]
+    over_cash, influence = sure_returns(problem, returns[:, :1] * cash[:-1] / cash[1:], mean_length)
     return {
         "dates": [history.dates[mark] for mark in marks],
         "row_dates": history.dates,
         "fits": len(promised),
-        "promised_return": float(np.mean([sure for sure, _ in promised])),
+        "promised_return": promised_return,
+        "promised_over_cash": promised_return - calendar.source.rate,
+        "earned_over_cash": float(over_cash[0]),
+        "earned_error": standard_error(influence[:, 0], lags),
+        "has_own_cash": calendar.panel.riskless is not None,
         "widest_gap_bp": max(gap for _, gap in promised),
         "strategies": strategies,
     }

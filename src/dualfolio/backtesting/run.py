@@ -22,11 +22,11 @@ from dualfolio.support.environment import solver_environment
 @dataclass(frozen=True)
 class Backtest:
     solution: Solution
-    """For the market fitted to all the data."""
+    """Of the problem as it was posed."""
     table: pd.DataFrame
-    """The rows of backtest.csv."""
+    """The rows of backtest.csv, or of cohorts.csv."""
     performance: dict[str, Any]
-    """The field `backtest` of result.json."""
+    """The field `backtest` of result.json, or `cohorts`."""
 
 
 def run_backtest(
@@ -53,7 +53,7 @@ def run_backtest(
             write_plan()  # A run that was solved without a back-test has no plan yet.
             walk_on(walk, calendar, settings, save, progress)
             save()
-            found = performance(problem, walk.ledger.history(calendar), walk.promised)
+            found = performance(calendar, walk.ledger.history(calendar), walk.promised)
             solution.result["backtest"] = {**calendar.choices, **found}
             solution.result["backtest"] |= {"unaffordable": walk.unaffordable} if walk.unaffordable else {}
         header, rows = beside(["date", "strategy", "wealth", "cost"], problem.market.names), walk.ledger.table()
@@ -61,6 +61,5 @@ def run_backtest(
             storage.write_atomically(folder / storage.BACKTEST, csv_text([header, *rows]).encode())
             storage.write_json(folder / storage.RESULT, solution.result)
             if report:
-                with outputs.report_under_way(solution, storage.read(folder / storage.CHECKPOINT)["history"]) as write:
-                    write(folder, None)
+                outputs.write_report_again(solution, folder)
     return Backtest(solution, pd.DataFrame(rows, columns=header), solution.result["backtest"])

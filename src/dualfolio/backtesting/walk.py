@@ -79,7 +79,7 @@ def fit_and_trade(walk: Walk, calendar: Calendar, settings: Settings) -> None:
     method = solve_from(problem, settings, walk.networks)
     value, gap_bp = estimate_value_and_gap(DatedSampler, problem, method.policy, problem.steps, settings.seed)
     for dates_since_fit in range(min(calendar.dates_per_fit, calendar.trading_dates - first)):
-        ledger.trade(calendar, method.policy, dates_since_fit % problem.steps, holds_cash)
+        ledger.trade(calendar, method.policy, dates_since_fit, holds_cash)
     on_cash = float(problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state).rate)
     walk.promised.append([on_cash if holds_cash else sure_return(problem, value), gap_bp])
     walk.networks = method.networks() | {name: method.get_buffer(name) for name in INPUT_SCALES}

@@ -24,7 +24,7 @@ from dualfolio.support.text import printable
 if TYPE_CHECKING:  # Lightning is slow to import, so the checks come first.
     from dualfolio.runs.solution import Solution
 
-FILES = (storage.RESULT, storage.REPORT, storage.BACKTEST, storage.EXPORT)
+FILES = (storage.RESULT, storage.REPORT, storage.BACKTEST, storage.COHORTS, storage.EXPORT)
 
 
 def read_job(config: DictConfig, in_sweep: bool) -> Request | None:
@@ -41,10 +41,25 @@ def read_job(config: DictConfig, in_sweep: bool) -> Request | None:
     return None if only_checks else request
 
 
+def solve_and_replay(request: Request, keys: dict[str, Any], folder: Path) -> "Solution":
+    from dualfolio.backtesting.cohorts import run_cohorts  # Other runs needn't wait for pandas.
+    from dualfolio.backtesting.past import CohortKeys, Past
+    from dualfolio.runs import runner
+
+    past = Past(request.problem, CohortKeys.read(keys))
+    how = request.settings, folder, request.resume, request.progress
+    solution = runner.run(request.problem, *how, warm_start=request.warm_start)
+    solution = run_cohorts(solution, past, folder, request.report).solution
+    storage.write_json(folder / storage.RESULT, solution.result)
+    return solution
+
+
 def solve(request: Request, folder: Path) -> "Solution":
     with quick_import("lightning"):
         from dualfolio.runs import runner
     how = request.settings, folder, request.resume, request.progress, request.report
+    if request.cohorts is not None:
+        return solve_and_replay(request, request.cohorts, folder)
     if not request.walks_forward:
         return runner.run(request.problem, *how, warm_start=request.warm_start)
     from dualfolio.backtesting.run import run_backtest  # Other runs needn't wait for pandas.

@@ -73,7 +73,8 @@ class Request:
     audit_spending: str | None
     audits_annuities: bool
     backtest: dict[str, Any] | None
-    """Its keys, if one was asked for."""
+    cohorts: dict[str, Any] | None
+    """The keys of a walk forward, or of a replay, if that was asked for."""
     table: dict[str, Any] | None
     """An experiment's."""
 
@@ -139,9 +140,13 @@ def read_audit_annuity(choice: Any, problem: Problem) -> bool:
     return is_asked
 
 
+def is_replay(keys: Any) -> bool:
+    return isinstance(keys, dict) and "inflation_column" in keys
+
+
 def read_backtest(keys: Any) -> dict[str, Any] | None:
     if not (keys is None or isinstance(keys, dict)):
-        raise InputError("backtest must be none or walk_forward")
+        raise InputError("backtest must be none, walk_forward or cohorts")
     for key in (keys or {}).keys() - set(BACKTEST_KEYS):
         raise InputError(f"There is no key backtest.{key}. {suggest(key, BACKTEST_KEYS)}")
     return keys
@@ -173,6 +178,7 @@ def read_request(values: dict[str, Any], overrides: list[str]) -> Request:
         audit=read_audit(values["audit"], problem),
         audit_spending=read_audit_spending(values["audit_spending"], values["audit"], problem),
         audits_annuities=read_audit_annuity(values["audit_annuity"], problem),
-        backtest=read_backtest(values["backtest"]),
+        backtest=None if is_replay(values["backtest"]) else read_backtest(values["backtest"]),
+        cohorts=values["backtest"] if is_replay(values["backtest"]) else None,
         table=read_table(values["table"]),
     )

@@ -74,8 +74,8 @@ class PortfolioControl(ControlProblem):
             rate = rate - dot(loading, loading) / 2
         else:
             rate, loading = rate * first, loading * first
-        drift, scale = market.dynamics(t, factors)
-        rows = loading[..., None, :].expand(*x.shape[:-1], -1, -1), scale[..., None] * market.mixing
+        drift = market.dynamics(t, factors)[0]
+        rows = loading[..., None, :].expand(*x.shape[:-1], -1, -1), market.diffusion(t, factors)
         diffusion = torch.cat([rows[0], rows[1].expand(*x.shape[:-1], -1, -1)], -2)
         return join(rate, drift).expand(x.shape), diffusion
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dualfolio.markets import Coefficients, Correlated, Diagonal
+from dualfolio.markets import Coefficients
+from dualfolio.markets.volatility import Volatility
 from dualfolio.support.parts import dot
 
 MOST_DEVIATION = 1.35
@@ -35,7 +36,7 @@ def square_sums(rows: Tensor) -> Tensor:
     return dot(rows, rows)[..., 0]
 
 
-def stocks_in(basis: Tensor, volatility: Diagonal | Correlated, assets: int) -> Tensor:
+def stocks_in(basis: Tensor, volatility: Volatility, assets: int) -> Tensor:
     """σ's rows in a `basis` of the shocks: (..., assets, rank)."""
     return volatility.matrix @ basis[:assets]
 

@@ -30,6 +30,7 @@ from dualfolio.dated.step import first_date
 from dualfolio.policies.networks import Network
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Recipe
+from dualfolio.support.matrices import tail_sums
 from dualfolio.support.parts import as_tensor, constant, dot, join
 
 WEALTH_TUNING = Tuning(least_curvature=0.5, aversion_scale=0.2)
@@ -46,13 +47,18 @@ AMPLE_KEPT_SHARE = 0.6
 """Where the rule keeps less, the level's unit and its steps in training shrink in proportion."""
 SLOWEST_FACTOR = 0.1
 """A year. Slower factors count as this, so that the unit of their hedge stays finite."""
-HEDGE_SCALE = 0.5
+HEDGE_SCALE, LEARNING_HEDGE_SCALE = 0.5, 0.2
+"""The second is shared among the factors. Where drifts are learned, the rule has most of the hedge."""
+LEAST_WEIGHT = 1e-3
+"""Is added to a typical portfolio, since an empty one has no direction."""
 LAST_DATES, LATE_DATES, LATE_SHARE = 1.5, 6, 1 / 8
 """Two inputs mark the end: one fades over the last dates, and one over the late dates or that share of all."""
 MOST_DIRECTIONS = 6
 """Of the market's shocks, in which Q's covariance is learned. The outputs grow as its square."""
 OWN_SHOCK_OUTPUTS = 2
 MOST_LOG_CORRECTION, MOST_LOG_AVERSION_RATIO = 5.0, 3.0
+LEAST_AVERSION_RATIO = 0.2
+"""Of the rule for learning. A bold investor's could fall below nothing."""
 SPREAD_UNIT, MOST_SPREAD = 0.1, 0.6
 """Of the entries of Q's factor, less the identity. The limit keeps its diagonal positive."""
 SKEW_UNIT, MOST_SKEW = 0.2, 0.6
@@ -79,6 +85,10 @@ class MarginalValue(nn.Module):
         super().__init__()
         self.problem, self.scaler, self.advisers = problem, scaler, tuple(advisers)
         tuning = Tuning.of_all([tuning, WEALTH_TUNING]) if scaler.uses_wealth else tuning
+        sample = scaler.sample(problem.steps)
+        weights = problem.constraint.project(scaler.myopic.dual(sample).unprojected) + LEAST_WEIGHT
+        uncertainty = problem.market.drift_uncertainty(problem.times(problem.steps), weights.mean((0, 1)))
+        self.drift_uncertainty = uncertainty.flatten().numpy()
         self.set_rule(foresight)
         self.set_units(tuning)
         self.calendar = nn.Buffer(torch.stack([problem.household.table(own) for own in self.calendar_inputs()], -1))
@@ -88,7 +98,7 @@ class MarginalValue(nn.Module):
         if self.sees_scale:
             start = first_date(problem, 1)
             self.first_scale = nn.Buffer(self.means(start).total.flatten() * self.rule_share[0])
-        self.basis = nn.Buffer(self.directions())
+        self.basis = nn.Buffer(self.directions(sample.market.volatility.exposure(weights)))
 
         rank, own_shocks = self.basis.shape[1], problem.noise - problem.market.noise
         rows, columns = torch.tril_indices(rank, rank)
@@ -116,6 +126,7 @@ class MarginalValue(nn.Module):
         """The years of today's spending, for needs of 1, that such a plan costs."""
         self.years_to_ends = household.table(np.stack([years_until(end) for end in ends], -1))
         """As `annuity`, up to each of the `ends`: (rows, ends)."""
+        self.aversion_for_learning = household.table(self.learning_rule(np.atleast_2d(log_spending)[0], aversion))
         dates = np.arange(len(times))[:, None]
         self.log_is_ahead = constant(np.where((dates < ends) | np.equal(ends, problem.steps), 0, -np.inf))
         log_growth = foresight.growth * (problem.horizon - times)
@@ -125,6 +136,19 @@ class MarginalValue(nn.Module):
         self.rule_share, self.log_offset = nn.Buffer(rule.share), nn.Buffer(rule.log_weight)
         self.level_damping = constant((rule.kept / AMPLE_KEPT_SHARE).clamp(max=1))
         """Under 1 where the rule spends so much that a small error would spend all that is left."""
+
+    def learning_rule(self, log_spending: np.ndarray, aversion: float) -> np.ndarray:
+        """The value's risk aversion over the utility's, on each date, where a bad return also lowers the drifts.
+
+        That is 1 + (1 − 1/γ) p τ, for a Sharpe ratio of variance p and money that stays invested for τ more years. It
+        is the hedge of every factor at once, so the network needn't find each of many.
+        """
+        times = self.problem.dates_in_years
+        ends = np.full_like(times, self.problem.horizon)
+        if self.problem.discount:
+            ends = tail_sums(times, log_spending) / tail_sums(np.ones_like(times), log_spending)
+        next_period = np.append((self.drift_uncertainty * (ends - times))[1:], 0)
+        return (1 + (1 - 1 / aversion) * next_period).clip(min=LEAST_AVERSION_RATIO)
 
     def set_units(self, tuning: Tuning) -> None:
         """An error ε in the growth rate moves log Y by (1 − γ) ε for each year that it lasts."""
@@ -140,7 +164,8 @@ class MarginalValue(nn.Module):
         speeds = (-feedback).clamp(min=SLOWEST_FACTOR)
         years_after_next = as_tensor((years_left - problem.dt).clip(min=0))[:, None]
         memory = -torch.expm1(-speeds * years_after_next) / speeds
-        self.hedge_unit = nn.Buffer(HEDGE_SCALE * curvature * scaler.growth_spread / scaler.state_spread * memory)
+        scale = LEARNING_HEDGE_SCALE / math.sqrt(len(speeds)) if self.drift_uncertainty.any() else HEDGE_SCALE
+        self.hedge_unit = nn.Buffer(scale * curvature * scaler.growth_spread / scaler.state_spread * memory)
         self.spread_unit = SPREAD_UNIT * min(problem.dt, 1) ** 0.5 * tuning.spread_scale
         self.aversion_unit = tuning.aversion_scale
 
@@ -153,14 +178,11 @@ class MarginalValue(nn.Module):
         ]
         return [*nearing_end, *(column for adviser in self.advisers for column in adviser.calendar_inputs())]
 
-    def directions(self) -> Tensor:
+    def directions(self, exposure: Tensor) -> Tensor:
         """All the market's shocks if they are few, else a typical portfolio's and the factors'. Then a feature's."""
         problem, market = self.problem, self.problem.market
         spanned = torch.eye(market.noise, dtype=torch.float64)
         if market.noise > MOST_DIRECTIONS:
-            sample = self.scaler.sample(problem.steps)
-            weights = problem.constraint.project(self.scaler.myopic.dual(sample).unprojected)
-            exposure = sample.market.volatility.exposure(weights + 1e-3)  # An empty portfolio has no direction.
             typical = nn.functional.pad(exposure, (0, market.noise - market.assets)).mean((0, 1))
             spanned = torch.linalg.qr(torch.cat([typical[None], market.mixing])[:MOST_DIRECTIONS].T)[0]
         own_shocks = problem.noise - market.noise
@@ -205,10 +227,11 @@ class MarginalValue(nn.Module):
         hedge = self.factor_hedge(inputs, slopes)
         entries = (MOST_SPREAD * torch.tanh(spread * (self.spread_unit / MOST_SPREAD))) @ self.placement
         factor = self.identity + entries.unflatten(-1, self.identity.shape)
+        log_ratio = MOST_LOG_AVERSION_RATIO * torch.tanh(self.aversion_unit * aversion)
         return Forecast(
             equivalent=equivalent,
             log_marginal=self.log_offset[inputs.date] + self.problem.utility.log_marginal(equivalent),
-            aversion_ratio=torch.exp(MOST_LOG_AVERSION_RATIO * torch.tanh(self.aversion_unit * aversion)),
+            aversion_ratio=self.aversion_for_learning[inputs.row] * log_ratio.exp(),
             factor_hedge=hedge,
             own_shock_outputs=own_shock_outputs,
             law=ShockLaw(hedge, self.basis, factor, MOST_SKEW * torch.tanh(SKEW_UNIT * skew), kink),

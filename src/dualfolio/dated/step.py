@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from dualfolio.dated.state import ByName, DatedPolicy, DateState, Fork, Period, Trade
+from dualfolio.dated.state import ByName, DatedPolicy, DateState, Fork, Orders, Period, Trade
 from dualfolio.support.parts import dot
 
 if TYPE_CHECKING:
@@ -67,12 +67,18 @@ def grow(invested: Tensor, weights: Tensor, cash_return: Tensor | float, returns
     return stocks, cash + stocks.sum(-1, keepdim=True)
 
 
-def next_date(problem: "DatedProblem", trade: Trade, shocks: Tensor) -> DateState:
-    """The state after the period's `shocks` Z, with each status on the first axis."""
+def arrive(
+    problem: "DatedProblem",
+    trade: Trade,
+    returns: tuple[Tensor, Tensor],
+    state: Tensor,
+    status: Tensor | None,
+    shocks: Tensor | None = None,
+) -> DateState:
+    """The next date, after the gross `returns` of cash and of the stocks. Without `shocks`, no feature has any."""
     now, date = trade.after, trade.after.date + 1
-    status = None if now.status is None else torch.arange(problem.household.statuses).to(date).view(-1, 1, 1)
     row = problem.household.row(date, status)
-    stocks, grown = grow(trade.invested, trade.weights, *gross_returns(problem, now, shocks))
+    stocks, grown = grow(trade.invested, trade.weights, *returns)
     inflow, earned = torch.zeros_like(grown), grown
     own: ByName = {}
     for feature in problem.features:
@@ -80,9 +86,16 @@ def next_date(problem: "DatedProblem", trade: Trade, shocks: Tensor) -> DateStat
         inflow, own = inflow + arrival.money, own | arrival.own
         earned = earned if arrival.earned is None else earned + arrival.earned
     wealth = (earned + inflow).clamp(min=LEAST_WEALTH).expand(len(row), -1, -1)
+    return problem.state_at(date, wealth, state, stocks / wealth, own, status)._replace(grown=grown, inflow=inflow)
+
+
+def next_date(problem: "DatedProblem", trade: Trade, shocks: Tensor) -> DateState:
+    """The state after the period's `shocks` Z, with each status on the first axis."""
+    now = trade.after
+    status = None if now.status is None else torch.arange(problem.household.statuses).to(now.date).view(-1, 1, 1)
     increment = shocks[..., : problem.market.noise] * math.sqrt(problem.dt)
     state = problem.market.step(now.t, problem.dt, now.state, increment)
-    return problem.state_at(date, wealth, state, stocks / wealth, own, status)._replace(grown=grown, inflow=inflow)
+    return arrive(problem, trade, gross_returns(problem, now, shocks), state, status, shocks)
 
 
 def fork_after(problem: "DatedProblem", trade: Trade, shocks: Tensor, log_ratio: Tensor) -> Fork:
@@ -113,14 +126,17 @@ class DatedSimulator:
         self.log_life_ratio = self.log_ratio
         """The part of that which is for who is alive. Every path has that tilt."""
 
-    def advance(self, draws: Tensor) -> Period:
-        """Take one period, given standard normals (1, paths, problem.draws)."""
+    def decide(self) -> tuple[Orders, Trade]:
         orders = self.policy(self.now)
         now = self.now if self.policy.keeps_reserve else self.now._replace(reserve=0.0)
-        trade = execute(self.problem, now, orders.spending, self.limits.project(orders.weights), orders.premium)
+        return orders, execute(self.problem, now, orders.spending, self.limits.project(orders.weights), orders.premium)
+
+    def advance(self, draws: Tensor) -> Period:
+        """Take one period, given standard normals (1, paths, problem.draws)."""
+        now, (orders, trade) = self.now, self.decide()
         tilt = orders.hints.tilt.clamp(-MAX_TILT, MAX_TILT)
         shocks = draws[..., : self.problem.noise] + self.tilt * tilt
-        period = Period(self.now, orders, trade, shocks, tilt, self.log_ratio, self.fork)
+        period = Period(now, orders, trade, shocks, tilt, self.log_ratio, self.fork)
         self.log_ratio = self.log_ratio - dot(tilt, shocks - tilt / 2)
         self.fork = fork_after(self.problem, trade, shocks, self.log_ratio)
         self.now = self.fork.outcomes

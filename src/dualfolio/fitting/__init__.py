@@ -1,4 +1,4 @@
 """A history of returns becomes a market, and a record of its fit.
 
-`matching` joins returns to their predictors in a `panel`, which `prices` and `predictive` fit.
+`history_file` reads a `panel`, which `prices` and `bayesian` fit. `matching` adds the predictors, for `predictive`.
 """

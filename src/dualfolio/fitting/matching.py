@@ -1,23 +1,21 @@
 """Match returns with the predictors that were known when they began, period by period."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dualfolio.errors import InputError
 from dualfolio.fitting.panel import Panel
-from dualfolio.fitting.riskless import UNITS, riskless_logs
-from dualfolio.reading.numbers import shows_percent
+from dualfolio.fitting.riskless import UNITS, read_riskless
 from dualfolio.reading.rows import opened
 from dualfolio.reading.series import align
-from dualfolio.reading.series.columns import Column, read_columns, refuse_repeats
+from dualfolio.reading.series.columns import read_columns
 from dualfolio.reading.series.history import Options, read_assets, to_history
+from dualfolio.reading.series.named import CODES, Observed, named_series
 from dualfolio.validation import checks
 
-CODES = {365: "D", 252: "D", 52: "W", 12: "M", 4: "Q", 1: "Y"}
-"""pandas' names for the periods in which rows can be matched."""
 RARE = 0.15
 """The share of periods whose last price may come early because of a holiday or a hole in the data."""
 
@@ -42,45 +40,6 @@ class PredictorOptions:
         for key, needed in (("rate_unit", "rate_column"), ("predictors_sheet", "predictors_path")):
             if getattr(self, key) is not None and getattr(self, needed) is None:
                 raise InputError(f"market.{key} needs market.{needed}")
-
-
-class Observed(NamedTuple):
-    """Numbers by the date that the file gives them."""
-
-    table: pd.DataFrame
-    months_named: int
-    """The months that each date names, as 3 for 2020Q1. It is 0 where dates are days."""
-
-    def last_days(self, periods: float) -> pd.Series:
-        """For each period, the day by which its last row was known."""
-        dates = self.table.dropna(how="all").index
-        days = dates + pd.offsets.MonthEnd(self.months_named) if self.months_named else dates
-        return pd.Series(days, dates.to_period(CODES[int(periods)])).groupby(level=0).max()
-
-
-def named_series(key: str, wanted: Any, columns: list[Column], options: Options, notes: list[str]) -> Observed:
-    """The columns with these names, as plain numbers by day."""
-    known = {column.label: column for column in columns if len(column.series) and column.heading}
-    known |= {c.group: c for c in known.values() if c.group and sum(o.group == c.group for o in columns) == 1}
-    names = (
-        list({c.label: None for c in known.values()})
-        if wanted is None
-        else checks.lookups(key, wanted, known, "column")
-    )
-    refuse_repeats([column.label for column in columns if column.label in names])
-    if not names or len(names) > checks.MAX_FACTORS:
-        raise InputError(f"{key} must be 1 to {checks.MAX_FACTORS} columns of numbers, not {len(names):,}")
-    series: dict[str, pd.Series] = {}
-    for name in names:
-        column = options.within(known[name])
-        column.refuse(np.isinf(column.values), name, "a number")
-        if len(column.series) < 3:
-            raise InputError(
-                f"{key}: {name!r} has too few numbers between market.start and market.end to overlap the prices"
-            )
-        # One at a time, or a date might be moved back to agree with another column's.
-        series |= align.daily({name: align.by_date(name, column, column.values, False, notes)}, False, notes)
-    return Observed(pd.concat(series, axis=1, sort=True), max(known[name].months_named for name in names))
 
 
 def frequency_of(dates: pd.DatetimeIndex) -> float:
@@ -174,14 +133,6 @@ def match_periods(
     return panel.rows(slice(used[0] - 1, used[-1] + 1)), latest
 
 
-def read_riskless(
-    columns: list[Column], options: Options, keys: PredictorOptions, assumed: str, notes: list[str]
-) -> pd.Series:
-    rates = named_series("market.rate_column", [keys.rate_column], columns, options, notes).table.iloc[:, 0]
-    cells = (cell for column in columns if keys.rate_column in (column.label, column.group) for cell in column.cells)
-    return riskless_logs(rates, keys.rate_unit, assumed, any(map(shows_percent, cells)), notes)
-
-
 def read_panel(path: Any, options: Options, keys: PredictorOptions, notes: list[str]) -> tuple[Panel, np.ndarray]:
     """As `match_periods`, from the files."""
     signals = riskless = None
@@ -194,7 +145,7 @@ def read_panel(path: Any, options: Options, keys: PredictorOptions, notes: list[
             others = [c for c in columns if keys.predictors is not None or c.label != keys.rate_column]
             signals = named_series("market.predictors", keys.predictors, others, options, notes)
             if keys.rate_column in [column.label for column in columns]:
-                riskless = read_riskless(columns, options, keys, "fraction", notes)
+                riskless = read_riskless(columns, options, keys.rate_column, keys.rate_unit, "fraction", notes)
     with opened("market.path", path) as source:
         columns = read_columns(source, notes, options.sheet, options.table, options.day_first, options.mark)
         taken = [keys.rate_column]
@@ -204,8 +155,7 @@ def read_panel(path: Any, options: Options, keys: PredictorOptions, notes: list[
             signals = named_series("market.predictors", keys.predictors, columns, options, notes)
             taken += list(signals.table)
         if keys.rate_column is not None and riskless is None:
-            assumed = "percent" if options.returns == "percent" else "fraction"
-            riskless = read_riskless(columns, options, keys, assumed, notes)
+            riskless = read_riskless(columns, options, keys.rate_column, keys.rate_unit, options.unit, notes)
         rest = [column for column in columns if options.columns is not None or column.label not in taken]
         if not rest:
             raise InputError("no column is left for the assets")

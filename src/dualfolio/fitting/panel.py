@@ -40,9 +40,28 @@ class Panel:
         columns = ("dates", "logs", "lengths", "riskless", "predictors")
         return dataclasses.replace(self, **{key: x[chosen] for key in columns if (x := getattr(self, key)) is not None})
 
-    def history(self) -> History:
-        known = ~np.isnan(self.logs).any(1)
-        return History(pd.DataFrame(self.logs, self.dates, self.names)[known], self.lengths[known], self.periods, None)
+    @property
+    def has_first_prices(self) -> bool:
+        """Whether the first row only marks where the first return begins."""
+        return bool(np.isnan(self.logs[0]).all())
+
+    def without_first_return(self) -> "Panel":
+        return dataclasses.replace(self, logs=np.vstack([np.full_like(self.logs[:1], np.nan), self.logs[1:]]))
+
+    def cash(self, rate: float) -> np.ndarray:
+        """Its log return over each row: the data's own, or else at this `rate` a year."""
+        return rate * self.lengths / self.periods if self.riskless is None else self.riskless
+
+    def predictors_at(self, rows: Any) -> np.ndarray:
+        """The last that were whole by each of the `rows`. They are NaN before the first."""
+        assert self.predictors is not None
+        is_whole = ~np.isnan(self.predictors).any(1)
+        return self.predictors[np.maximum.accumulate(np.arange(len(is_whole)) * is_whole)[rows]]
+
+    def history(self, over_cash: bool = False) -> History:
+        logs = self.logs - self.cash(0.0)[:, None] if over_cash else self.logs
+        known = ~np.isnan(logs).any(1)
+        return History(pd.DataFrame(logs, self.dates, self.names)[known], self.lengths[known], self.periods, None)
 
     def as_json(self) -> dict[str, Any]:
         arrays = {

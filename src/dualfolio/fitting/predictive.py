@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dualfolio.errors import InputError
+from dualfolio.fitting.history_file import HistoryFile
 from dualfolio.fitting.matching import PredictorOptions, read_panel
 from dualfolio.fitting.prices import (
     DATA,
@@ -17,6 +18,7 @@ from dualfolio.fitting.prices import (
 )
 from dualfolio.fitting.record import Fit
 from dualfolio.fitting.regression import describe_regression, diagnose, refuse_collinear, regress
+from dualfolio.fitting.riskless import RateKeys
 from dualfolio.markets import VAR
 from dualfolio.reading.series.align import day
 from dualfolio.reading.series.history import Options
@@ -29,7 +31,7 @@ def var_of(source: Source, notes: list[str], start: np.ndarray | None = None, ex
     """`start` is by default the panel's last row of predictors. Unless it must `explain`, it skips the diagnosis."""
     panel, assets = source.panel, len(source.panel.names)
     assert panel.predictors is not None
-    cash = np.full(len(panel.logs), source.rate / panel.periods) if panel.riskless is None else panel.riskless
+    cash = panel.cash(source.rate)
     before, after = panel.predictors[:-1], np.hstack([panel.logs - cash[:, None], panel.predictors])[1:]
     usable = ~np.isnan(np.hstack([before, after])).any(1)
     before, after, size = before[usable], after[usable], len(panel.predictor_names)
@@ -126,5 +128,5 @@ def fit_predictive(
         predictors, predictors_path, predictors_sheet, predictor_lag, rate_column, rate_unit, dated_by_period
     )
     panel, latest = read_panel(path, options, keys, notes)
-    source = Source(panel, rate, **shares)
+    source = Source(panel, rate, **shares, file=HistoryFile(path, options, RateKeys()))
     return with_source(var_of(source, notes, latest), source, check)

@@ -1,5 +1,6 @@
 """Black–Scholes, fitted to a file of prices."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -7,12 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dualfolio.errors import InputError
+from dualfolio.fitting.history_file import HistoryFile
 from dualfolio.fitting.panel import Panel
 from dualfolio.fitting.record import Fit, fit_of
 from dualfolio.fitting.regression import pull_to_common
+from dualfolio.fitting.riskless import RateKeys
 from dualfolio.markets import BlackScholes, Market
 from dualfolio.reading.rows import opened
-from dualfolio.reading.series.history import History, Options, read_assets, to_history
+from dualfolio.reading.series.history import History, Options
 from dualfolio.reading.series.quality import JumpNote
 from dualfolio.support.text import printable
 from dualfolio.validation import checks
@@ -91,15 +94,18 @@ def growth_of(history: History) -> dict[str, Any]:
     return {"dates": [date.isoformat() for date in growth.index], "logs": growth.to_numpy().round(4).tolist()}
 
 
+def absurd_fits(names: list[str], drift: np.ndarray, covariance: np.ndarray) -> list[str]:
+    """A warning, if one is due."""
+    volatilities = np.sqrt(covariance.diagonal())
+    odd = [names[index] for index in np.flatnonzero((volatilities > 2) | (abs(drift) > 2 + volatilities))]
+    advice = "Check market.returns, market.periods_per_year and market.columns."
+    return [f"The fit of {', '.join(odd)} is absurd for an asset. {advice}"] if odd else []
+
+
 def describe_fit(names: list[str], drift: np.ndarray, covariance: np.ndarray, periods: float) -> list[str]:
-    width, fitted = max(map(len, names)), list(zip(names, drift, np.sqrt(covariance.diagonal()), strict=True))
-    odd = [name for name, mean, volatility in fitted if volatility > 2 or abs(mean) > 2 + volatility]
-    warning = (
-        f"The fit of {', '.join(odd)} is absurd for an asset. Check market.returns, market.periods_per_year and "
-        "market.columns."
-    )
+    width, fitted = max(map(len, names)), zip(names, drift, np.sqrt(covariance.diagonal()), strict=True)
     return [
-        *([warning] if odd else []),
+        *absurd_fits(names, drift, covariance),
         f"Fitted annual drift and volatility, at {periods:g} periods a year:"
         + "".join(f"\n  {name:{width}}  {mean:8.2%}  {volatility:7.2%}" for name, mean, volatility in fitted),
         "The interval holds for this fitted model, not for the future: drifts fitted to history are very uncertain.",
@@ -113,12 +119,20 @@ class Source:
     panel: Panel
     rate: float
     shrinkage: float | str
-    drift_shrinkage: float | str
+    drift_shrinkage: float | str = 0.0
     slope_shrinkage: float | str = 0.0
+    prior: dict[str, Any] | None = None
+    """Of a Bayesian fit."""
+    file: HistoryFile | None = None
+    """That the panel was read from. It is never stored."""
 
     @property
     def choices(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "panel"}
+        return {key: value for key, value in vars(self).items() if key not in ("panel", "file") and value is not None}
+
+    def named_in_errors(self) -> AbstractContextManager:
+        assert self.file
+        return opened("market.path", self.file.path)
 
     def shrink_drifts(self, drift: np.ndarray, covariance: np.ndarray, years: float, notes: list[str]) -> np.ndarray:
         if not self.drift_shrinkage:
@@ -128,17 +142,32 @@ class Source:
         return drift
 
 
-def black_scholes_of(source: Source, notes: list[str]) -> BlackScholes:
-    history = source.panel.history()
+def sample_moments(source: Source, notes: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
+    """The annual drifts and covariance, and the periods behind them. Over a riskless column, the rate is added back."""
+    history = source.panel.history(over_cash=True)
     drift, covariance = fit_moments(history, source.shrinkage, notes)
     if np.abs(drift).max() > 100:
-        absurd = describe_fit(list(history.logs), drift, covariance, history.periods)[0]
-        raise InputError(" ".join([absurd, *(note for note in notes if isinstance(note, JumpNote))]))
-    drift = source.shrink_drifts(drift, covariance, history.lengths.sum() / history.periods, notes)
-    market = BlackScholes(source.rate, drift, covariance, list(history.logs))
-    market.notes = [*notes, *describe_fit(market.names, drift, covariance, history.periods)]
-    Fit(round(history.lengths.sum()), history.periods, source.choices).attach_to(market)
+        jumps = [note for note in notes if isinstance(note, JumpNote)]
+        raise InputError(" ".join(absurd_fits(source.panel.names, drift, covariance) + jumps))
+    return drift + source.rate * (source.panel.riskless is not None), covariance, float(history.lengths.sum())
+
+
+def black_scholes_of(source: Source, notes: list[str]) -> BlackScholes:
+    (drift, covariance, rows), periods = sample_moments(source, notes), source.panel.periods
+    drift = source.shrink_drifts(drift, covariance, rows / periods, notes)
+    market = BlackScholes(source.rate, drift, covariance, source.panel.names)
+    market.notes = [*notes, *describe_fit(market.names, drift, covariance, periods)]
+    Fit(round(rows), periods, source.choices).attach_to(market)
     return market
+
+
+def read_source(
+    path: Any, options: Options, rate_keys: RateKeys, rate: Any, shrinkage: float | str, notes: list[str]
+) -> Source:
+    """Of a file of prices or returns, or of the synthetic example."""
+    notes += ["These prices are synthetic. Set market.path to use your own."] if path is None else []
+    rate, file = read_rate(rate, notes), HistoryFile(EXAMPLE if path is None else path, options, rate_keys)
+    return Source(file.read(notes), rate, shrinkage, file=file)
 
 
 def with_source(market: Fitted, source: Source, check: bool) -> Fitted:
@@ -146,6 +175,7 @@ def with_source(market: Fitted, source: Source, check: bool) -> Fitted:
     fit = fit_of(market)
     assert fit is not None
     fit.source, fit.growth = source, growth_of(source.panel.history())
+    fit.is_over_cash = source.panel.riskless is not None
     if checks.flag("market.check", check):
         print(printable("\n".join(market.notes)))
     return market
@@ -167,17 +197,18 @@ def fit_prices(
     field: str | None = None,
     check: bool = False,
     drift_shrinkage: float | str = 0,
+    rate_column: str | None = None,
+    rate_path: Any = None,
+    rate_unit: str | None = None,
 ) -> BlackScholes:
     """The market fitted to a file or a DataFrame, or to the synthetic example if `path` is None.
 
     Its `notes` say which dates were used, what was left out, and what was fitted. `check` prints them.
     """
     options = Options(columns, start, end, periods_per_year, returns, day_first, decimal, sheet, table, field)
-    notes = ["These prices are synthetic. Set market.path to use your own."] if path is None else []
-    rate, shrinkage = read_rate(rate, notes), share_or_auto("market.shrinkage", shrinkage)
+    shrinkage, notes = share_or_auto("market.shrinkage", shrinkage), list[str]()
     drift_shrinkage = share_or_auto("market.drift_shrinkage", drift_shrinkage)
-    with opened("market.path", EXAMPLE if path is None else path) as file:
-        source = Source(
-            Panel.of(to_history(read_assets(file, options, notes), options, notes)), rate, shrinkage, drift_shrinkage
-        )
+    source = read_source(path, options, RateKeys(rate_column, rate_path, rate_unit), rate, shrinkage, notes)
+    source.drift_shrinkage = drift_shrinkage
+    with source.named_in_errors():
         return with_source(black_scholes_of(source, notes), source, check)

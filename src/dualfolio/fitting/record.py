@@ -23,11 +23,18 @@ class Fit:
     regression: dict[str, Any] | None = None
     growth: dict[str, Any] | None = None
     """Each asset's, on some of the dates, for the report."""
+    is_over_cash: bool | None = None
+    """Whether the returns were fitted over the data's own riskless one. It is None if a stored run doesn't say."""
     source: "Source | None" = field(default=None, repr=False)
     """The data itself. Only a back-test stores it."""
 
     def as_json(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "source" and value is not None}
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether the market itself allows for the errors in its drifts."""
+        return "prior" in self.choices
 
     def attach_to(self, market: Market) -> None:
         vars(market)["_fit"] = self

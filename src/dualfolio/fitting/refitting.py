@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from dualfolio.fitting.bayesian import learning_of
 from dualfolio.fitting.panel import Panel
 from dualfolio.fitting.predictive import var_of
 from dualfolio.fitting.prices import Source, black_scholes_of
@@ -12,6 +13,8 @@ from dualfolio.markets import VAR, Market
 
 def refit(source: Source) -> Market:
     """The same kind of market, fitted to the source's panel."""
+    if source.prior:
+        return learning_of(source, [])
     return black_scholes_of(source, []) if source.panel.predictors is None else var_of(source, [], explain=False)
 
 

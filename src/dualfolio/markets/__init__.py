@@ -4,6 +4,7 @@ from dualfolio.markets.base import Coefficients, Market
 from dualfolio.markets.deterministic import BlackScholes, RandomVolatility, SeasonalDrift, SeasonalVolatility
 from dualfolio.markets.gaussian import Factors, KimOmberg, Vasicek
 from dualfolio.markets.heston import Heston
+from dualfolio.markets.learning import Learning
 from dualfolio.markets.path_dependent import PathDependent
 from dualfolio.markets.var import VAR
 from dualfolio.markets.volatility import Correlated, Diagonal
@@ -17,6 +18,7 @@ __all__ = [
     "Factors",
     "Heston",
     "KimOmberg",
+    "Learning",
     "Market",
     "PathDependent",
     "RandomVolatility",

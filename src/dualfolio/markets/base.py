@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dualfolio.errors import InputError
 from dualfolio.markets.names import labels_of, numbered
-from dualfolio.markets.volatility import Correlated, Diagonal
+from dualfolio.markets.volatility import Volatility
 from dualfolio.support.parts import Part, as_tensor, constant
 from dualfolio.validation import checks, labels, slips
 
@@ -22,7 +22,7 @@ class Coefficients(NamedTuple):
     """r: a number, or (..., 1)."""
     excess: Tensor
     """e = μ − r: (..., assets)."""
-    volatility: Diagonal | Correlated
+    volatility: Volatility
     """σ."""
 
 
@@ -103,8 +103,23 @@ class Market(Part):
         """The loading on W, (..., noise), of a quantity whose gradient in the factors is `sensitivity`."""
         return (self.dynamics(t, state)[1] * sensitivity) @ self.mixing
 
+    def diffusion(self, t: Tensor, state: Tensor) -> Tensor:
+        """Each factor's loading on W: (..., factors, noise)."""
+        return self.dynamics(t, state)[1][..., None] * self.mixing
+
+    def drift_uncertainty(self, t: Tensor, weights: Tensor) -> Tensor:
+        """The variance of a portfolio's Sharpe ratio that is still to be learned at `t`: (steps, 1, 1)."""
+        return 0 * t
+
+    def state_after(self, years: float, excess_logs: Tensor) -> Tensor | None:
+        """The factors after so many `years`, given the log returns over cash since the start: (..., assets).
+
+        None if the returns alone don't show them.
+        """
+        return None if self.factors else excess_logs[..., :0]
+
     def features(self, state: Tensor) -> Tensor:
-        """What the networks see of the factors, in the same shape. It is standardised afterwards."""
+        """What the networks see of the factors, which may be fewer numbers. It is standardised afterwards."""
         return state
 
     def for_horizon(self, horizon: float) -> Self:

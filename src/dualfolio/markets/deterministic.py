@@ -12,7 +12,7 @@ from dualfolio.markets.base import Coefficients, Market
 from dualfolio.markets.names import asset_names, choose_names, columns_of, count_of, labels_of, stock_names
 from dualfolio.markets.volatility import Correlated, Diagonal
 from dualfolio.support.parts import constant
-from dualfolio.validation import checks, slips
+from dualfolio.validation import checks, labels, slips
 
 DEFAULT_VARIANCE = 0.04
 MOST_WRITTEN_OUT = 100
@@ -29,38 +29,25 @@ def read_phases(market: Market, phases: Any, seed: Any) -> Tensor:
     return constant(drawn if phases is None else market.read("phases", phases, market.names, -1e100, 1e100))
 
 
-class BlackScholes(Market):
-    """Constant rate r, drifts μ and covariance σσᵀ, all annual.
+def names_for(names: Any, *arguments: Any) -> list[str]:
+    """Of the assets that the `arguments` describe. Each is a number, or has a number or a row for every asset."""
+    assets = count_of(*arguments, names)
+    if not 1 <= assets <= checks.MAX_ASSETS:
+        raise InputError(f"market.drift and market.covariance must describe 1 to {checks.MAX_ASSETS} assets")
+    found = [*map(labels_of, arguments), *(columns_of(own) for own in arguments if not labels.is_one_line(own))]
+    return choose_names("market.names", names, stock_names(assets), *found)
 
-    `volatility` and `correlation` may stand in place of `covariance`. With neither, each volatility is 20%.
-    """
 
-    exact_steps = True
+class ConstantCovariance(Market):
+    """`volatility` and `correlation` may stand in place of `covariance`. With neither, each volatility is 20%."""
 
-    def __init__(
-        self,
-        rate: float = 0.03,
-        drift: Any = 0.07,
-        covariance: Any = None,
-        names: Any = None,
-        volatility: Any = None,
-        correlation: Any = 0.0,
-    ) -> None:
-        assets = count_of(covariance, drift, volatility, correlation, names)
-        if not 1 <= assets <= checks.MAX_ASSETS:
-            raise InputError(f"market.drift and market.covariance must describe 1 to {checks.MAX_ASSETS} assets")
-        found = [
-            *map(labels_of, (drift, covariance, volatility, correlation)),
-            *map(columns_of, (covariance, correlation)),
-        ]
-        super().__init__(choose_names("market.names", names, stock_names(assets), *found))
-        self.rate = self.read_rate(rate)
-        self.excess = constant(self.read("drift", drift, self.names, -100, 100, slips.DRIFT) - self.rate)
+    def set_covariance(self, covariance: Any, volatility: Any, correlation: Any) -> np.ndarray:
         matrix = self.read_covariance(covariance, volatility, correlation)
         self.volatility = Correlated(matrix)
-        is_long_diagonal = assets > MOST_WRITTEN_OUT and np.count_nonzero(matrix) == assets
+        is_long_diagonal = self.assets > MOST_WRITTEN_OUT and np.count_nonzero(matrix) == self.assets
         self.validated["covariance"] = matrix.diagonal() if is_long_diagonal else matrix
         self.validated["correlation"] = 0.0
+        return matrix
 
     def read_covariance(self, covariance: Any, volatility: Any, correlation: Any) -> np.ndarray:
         if volatility is None:
@@ -77,6 +64,26 @@ class BlackScholes(Market):
         self.slips += slips.percent_slips("market.volatility", scale, slips.VOLATILITY)
         links = checks.correlation("market.correlation", 0 if correlation is None else correlation, self.names)
         return checks.positive_definite("The covariance of market.volatility", np.outer(scale, scale) * links)
+
+
+class BlackScholes(ConstantCovariance):
+    """Constant rate r, drifts μ and covariance σσᵀ, all annual."""
+
+    exact_steps = True
+
+    def __init__(
+        self,
+        rate: float = 0.03,
+        drift: Any = 0.07,
+        covariance: Any = None,
+        names: Any = None,
+        volatility: Any = None,
+        correlation: Any = 0.0,
+    ) -> None:
+        super().__init__(names_for(names, drift, covariance, volatility, correlation))
+        self.rate = self.read_rate(rate)
+        self.excess = constant(self.read("drift", drift, self.names, -100, 100, slips.DRIFT) - self.rate)
+        self.set_covariance(covariance, volatility, correlation)
 
     def coefficients(self, t: Tensor, state: Tensor) -> Coefficients:
         return Coefficients(self.rate, self.excess, self.volatility)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -75,9 +75,57 @@ class Correlated(nn.Module):
 
     def damping(self, ridge: Tensor, columns: Columns) -> Callable[[Tensor], Tensor]:
         """The map ridge (σσᵀ + ridge)⁻¹, of `columns`."""
-        shares = ridge / (self.eigenvalues + ridge)
-        if ridge.ndim == 1:  # It is the same for all paths.
-            matrix = (self.eigenvectors * shares) @ self.eigenvectors.t()
-            return lambda vectors: matrix.mm(vectors)
-        shares, inverse = columns(shares), self.eigenvectors.t().clone()
-        return lambda vectors: self.eigenvectors.mm(shares * inverse.mm(vectors))
+        return damping_in(self.eigenvectors, ridge / (self.eigenvalues + ridge), columns)
+
+
+class ByDate(NamedTuple):
+    """A σ for each date, which all paths share. Each matrix is (dates, 1, assets, assets)."""
+
+    matrix: Tensor
+    inverse: Tensor
+
+    def times(self, noise: Tensor) -> Tensor:
+        """σ w."""
+        return torch.atleast_2d(noise) @ self.matrix[:, 0].mT
+
+    def solve(self, drift: Tensor) -> Tensor:
+        """σ⁻¹ e."""
+        return torch.atleast_2d(drift) @ self.inverse[:, 0].mT
+
+    def exposure(self, weights: Tensor) -> Tensor:
+        """σᵀ π."""
+        return torch.atleast_2d(weights) @ self.matrix[:, 0]
+
+    def replicate(self, exposure: Tensor) -> Tensor:
+        """The weights π with σᵀπ = exposure."""
+        return torch.atleast_2d(exposure) @ self.inverse[:, 0]
+
+    @property
+    def variances(self) -> Tensor:
+        return self.matrix.square().sum(-1)
+
+    def damping(self, ridge: Tensor, columns: Columns) -> Callable[[Tensor], Tensor]:
+        """The map ridge (σσᵀ + ridge)⁻¹, of `columns`."""
+        eigenvalues, eigenvectors = torch.linalg.eigh(self.matrix @ self.matrix.mT)
+        shares = ridge / (eigenvalues + ridge)
+        if not torch.compiler.is_exporting() and len(eigenvectors) == 1:
+            return damping_in(eigenvectors[0, 0], shares.flatten() if ridge.numel() == 1 else shares, columns)
+        basis, inverse = eigenvectors[:, 0].clone(), eigenvectors[:, 0].mT.clone()
+
+        def damp(vectors: Tensor) -> Tensor:
+            by_date = vectors.t().reshape(basis.shape[0], -1, basis.shape[1])
+            return (by_date.bmm(basis) * shares).bmm(inverse).flatten(0, 1).t().contiguous()
+
+        return damp
+
+
+Volatility = Diagonal | Correlated | ByDate
+
+
+def damping_in(eigenvectors: Tensor, shares: Tensor, columns: Columns) -> Callable[[Tensor], Tensor]:
+    """The map of `columns` that keeps these `shares` of each eigenvector."""
+    if shares.ndim == 1:  # It is the same for all paths.
+        matrix = (eigenvectors * shares) @ eigenvectors.t()
+        return lambda vectors: matrix.mm(vectors)
+    shares, inverse = columns(shares), eigenvectors.t().clone()
+    return lambda vectors: eigenvectors.mm(shares * inverse.mm(vectors))

@@ -49,7 +49,7 @@ class StateScaler(nn.Module):
         self.problem, self.myopic = problem, Myopic(problem)
         self.time_features = TimeFeatures(problem.horizon, market_speed(problem))
         self.uses_wealth = not problem.utility.homothetic
-        self.size = problem.market.factors + self.uses_wealth
+        self.size = problem.market.features(problem.market.initial_state).shape[-1] + self.uses_wealth
 
         step_state = self.sample(steps)
         risk_aversion = problem.utility.risk_aversion(step_state.wealth)

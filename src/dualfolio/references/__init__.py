@@ -18,6 +18,7 @@ from dualfolio.markets import (
     Factors,
     Heston,
     KimOmberg,
+    Learning,
     PathDependent,
     RandomVolatility,
     SeasonalDrift,
@@ -25,7 +26,7 @@ from dualfolio.markets import (
     Vasicek,
 )
 from dualfolio.problems.portfolio import Problem
-from dualfolio.references import induction, merton, path_dependent, riccati, saver
+from dualfolio.references import induction, learning, merton, path_dependent, riccati, saver
 from dualfolio.references.status import NotConverged
 from dualfolio.utilities import Crra, Log, NonHara, Power
 
@@ -54,6 +55,8 @@ def log_growth(problem: Problem, p: float) -> float | None:
         long = p > 0 and bool((market.drift > market.rate).all() and (market.low <= market.high).all())
         if np.isinf(bounds[0]).all() or (long and (bounds[0] <= 0).all()):
             return path_dependent.log_growth(market, p, problem.horizon) if market.step_multiple <= 400 else None
+    if type(market) is Learning and np.isinf(bounds).all():
+        return learning.log_growth(market, p, problem.horizon)
     if type(market) is Vasicek:
         return riccati.vasicek(market, p, bounds, problem.horizon)
     if (
@@ -94,7 +97,7 @@ def has_infinite_loss(problem: Problem, weights: np.ndarray) -> bool:
 
 
 CONSTANT_MARKETS = (BlackScholes, RandomVolatility)
-GRID_MARKETS = (*CONSTANT_MARKETS, SeasonalDrift, SeasonalVolatility, VAR, KimOmberg, Vasicek, Factors)
+GRID_MARKETS = (*CONSTANT_MARKETS, SeasonalDrift, SeasonalVolatility, VAR, KimOmberg, Vasicek, Factors, Learning)
 """Those whose value on dates is found on a grid of one factor."""
 
 

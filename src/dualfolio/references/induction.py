@@ -75,9 +75,10 @@ class ShareGrid(NamedTuple):
 def factor_grid(problem: DatedProblem, count: int) -> np.ndarray:
     """Wide enough for the paths that a cautious investor's value rests on."""
     market, start = problem.market, float(problem.market.initial_state)
-    drift, scale = market.dynamics(problem.times(1)[:1], market.initial_state)
+    drift = market.dynamics(problem.times(1)[:1], market.initial_state)[0]
+    sizes = market.diffusion(problem.times(problem.steps)[:-1], market.initial_state).norm(dim=-1).flatten().numpy()
     powers = (1 + problem.dt * float(problem.factor_feedback())) ** np.arange(problem.steps)
-    deviation = float(scale * market.mixing.norm()) * np.sqrt(problem.dt * (powers**2).sum()) + 1e-9
+    deviation = np.sqrt(problem.dt * ((sizes[::-1] * powers) ** 2).sum()) + 1e-9
     end = start + float(drift) * problem.dt * powers.sum()
     return np.linspace(min(start, end) - GRID_REACH * deviation, max(start, end) + GRID_REACH * deviation, count)
 
@@ -121,7 +122,7 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
 
     state = torch.tensor(grid).view(1, -1, 1)[..., : market.factors]
     shocks, value = (
-        torch.tensor(np.outer(own, [dt**0.5, 0]))[:, None],
+        torch.tensor(np.outer(own, [dt**0.5, 0]))[:, None, : market.noise],
         np.zeros((len(grid), len(shares) if cost else 1)),
     )
     weighted_steps: list[np.ndarray] = []
@@ -132,7 +133,7 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
         if market.factors:
             # The factor's own shock has a constant size, so it is averaged out first, on the grid.
             reached = market.step(t, dt, state, shocks)[..., 0].T.numpy().clip(grid[0], grid[-1])
-            spread = float(market.dynamics(t, market.initial_state)[1] * market.mixing[0, 1]) * dt**0.5
+            spread = float(market.diffusion(t, market.initial_state)[..., 1:].sum()) * dt**0.5
             around = CubicSpline(grid, value)((grid[:, None] + spread * other).clip(grid[0], grid[-1]))
             later = CubicSpline(grid, certain(around, other_weights, power, 1))(reached)
         growth = 1 + shares * (ratio - 1)

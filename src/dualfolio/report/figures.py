@@ -9,6 +9,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -28,6 +29,10 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.fontsize": 9,
 }
+WIDTH, HEIGHT, LEGEND_ROW = 6.4, 3.4, 0.18
+"""In inches."""
+FEW_LINES, BELOW = 4, {"loc": "upper left", "bbox_to_anchor": (0, -0.16)}
+"""With more, the legend goes below the axes."""
 MARGIN = 12
 """In pixels. It has room for a tick's label that grows once the axes do."""
 
@@ -40,7 +45,7 @@ def fill_figure(axes: Axes, canvas: FigureCanvasAgg) -> None:
     axes.set_position(Bbox([lower_left / whole.size, upper_right / whole.size]))
 
 
-def picture(draw: Callable[[Axes], None], size: tuple[float, float] = (6.4, 3.4)) -> bytes:
+def picture(draw: Callable[[Axes], None], size: tuple[float, float] = (WIDTH, HEIGHT)) -> bytes:
     """A PNG of what `draw` puts on one pair of axes."""
     buffer = io.BytesIO()
     # The user's own settings, such as text.usetex, are set aside. A warning would only say that a glyph is missing.
@@ -90,6 +95,21 @@ def lines_picture(x: np.ndarray, lines: dict[str, Any], x_label: str, y_label: s
             axes.plot(x, y, label=label, linewidth=1.2)
         set_scale(axes, scale)
         axes.set(xlabel=x_label, ylabel=y_label)
+        axes.legend(**(BELOW if len(lines) > FEW_LINES else {"loc": "best"}))
+
+    return picture(draw, (WIDTH, HEIGHT + LEGEND_ROW * len(lines) * (len(lines) > FEW_LINES)))
+
+
+def paths_picture(x: np.ndarray, paths: np.ndarray, worst: int, label: str, x_label: str, y_label: str) -> bytes:
+    """`paths` is (points, paths). The `worst` has the `label`."""
+
+    def draw(axes: Axes) -> None:
+        points = np.stack(np.broadcast_arrays(x, paths.T), -1)
+        axes.add_collection(LineCollection(list(points), linewidths=0.7, alpha=min(0.5, 3 / len(points) ** 0.5)))
+        axes.plot(x, np.median(paths, 1), color="black", label="median")
+        axes.plot(x, paths[:, worst], color="C3", label=f"the worst, {label}")
+        axes.set(xlabel=x_label, ylabel=y_label)
+        axes.set_ylim(bottom=0)
         axes.legend(loc="best")
 
     return picture(draw)

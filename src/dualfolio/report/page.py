@@ -14,6 +14,8 @@ from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.outlook import Outlook
 from dualfolio.problems.portfolio import Problem
 from dualfolio.report import figures, summary
+from dualfolio.report.backtests import history_tables
+from dualfolio.report.numbers import number
 from dualfolio.report.policy_figures import Panel, fan_panels, policy_panels
 from dualfolio.support import storage
 
@@ -42,6 +44,20 @@ def backtest_panels(found: dict[str, Any]) -> Iterator[Panel]:
         "The fall from the last peak.",
         figures.lines_picture(dates, falls, "", "share of the peak", "share"),
     )
+
+
+def cohort_panels(found: dict[str, Any], problem: Problem, paths: dict[str, np.ndarray]) -> Iterator[Panel]:
+    """`paths` has the policy's spending or wealth, (dates, cohorts), by name."""
+    cohorts, worst = found["cohorts"], found["strategies"]["policy"]["worst_cohort"]
+    for name, levels in paths.items():
+        years = np.arange(len(levels)) * problem.horizon / (len(paths["wealth"]) - 1)
+        x, x_label = (years, "years") if problem.age is None else (years + problem.age, "age")
+        png = figures.paths_picture(x, levels, cohorts.index(worst), f"from {worst}", x_label, name)
+        yield f"Cohorts: {name}", "The policy on history's own returns. Each line starts on another date.", png
+    measure = found["measure"].replace("_", " ")
+    lines = {name: own[found["measure"]] for name, own in found["strategies"].items()}
+    png = figures.lines_picture(np.array(cohorts, dtype="datetime64[D]"), lines, "starting date", measure)
+    yield "Cohorts: other rules", f"Each cohort's {measure}.", png
 
 
 def solution_panels(
@@ -78,10 +94,10 @@ def write_report(
         holdings=summary.holdings(result, problem),
         worth=summary.worth(result, problem),
         certificate=summary.certificate(result),
-        causes=[(cause, f"{summary.number(part)} {unit}") for cause, part in parts.items()],
+        causes=[(cause, f"{number(part)} {unit}") for cause, part in parts.items()],
         rules=[(row["rule"], summary.loss_text(row, unit)) for row in result.get("rules", ())],
-        backtest=backtest and summary.backtest_table(backtest),
-        notes=result["notes"],
+        histories=list(history_tables(result)),
+        notes=summary.notes_of(result),
         binding=binding,
         limits=len(outlook.binding),
         panels=[(title, caption, base64.b64encode(png).decode()) for title, caption, png in panels],

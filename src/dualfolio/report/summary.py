@@ -4,6 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from dualfolio.problems.portfolio import Problem
+from dualfolio.report.backtests import history_tables
+from dualfolio.report.numbers import money, number, one_line, percent
 from dualfolio.support.text import aligned, printable
 
 MOST_NAMED = 12
@@ -16,14 +18,6 @@ STOPS = {
 }
 
 
-def number(value: float) -> str:
-    return f"{value:.2g}" if abs(value) < 10 else f"{value:,.0f}"
-
-
-def percent(weight: float) -> str:
-    return f"{round(weight, 4) + 0.0:.2%}"
-
-
 class BasisPoint(NamedTuple):
     name: str
     share_of: str
@@ -34,14 +28,6 @@ BASIS_POINTS = {
     "lifetime spending": BasisPoint("bp of lifetime spending", "spending, on every date of life"),
 }
 """By a result's `unit`."""
-
-
-def money(amount: float) -> str:
-    return f"{amount + 0.0:,.0f}" if abs(amount) >= 1e4 else f"{amount + 0.0:.4g}"
-
-
-def one_line(name: str) -> str:
-    return printable(name).replace("\n", " ")
 
 
 def basis_point(result: dict[str, Any]) -> BasisPoint:
@@ -183,52 +169,18 @@ def certificate(result: dict[str, Any]) -> list[tuple[str, str]]:
     ]
 
 
-def backtest_table(found: dict[str, Any]) -> tuple[list[list[str]], str]:
-    """Rows under a header, and a sentence. The brackets hold the policy's lead, with its standard error."""
-    strategies, policy = found["strategies"], found["strategies"]["policy"]
-
-    def with_lead(own: dict[str, Any], key: str) -> str:
-        return f"{own[key]:.2%}" + (
-            "" if own is policy else f" ({policy[key] - own[key]:+.2%} ± {own[key + '_error']:.2%})"
-        )
-
-    rows = [
-        [
-            name,
-            with_lead(own, "growth"),
-            with_lead(own, "sure_return"),
-            f"{own['drawdown']:.1%}",
-            f"{own['turnover']:.0%}",
-            number(own["cost_bp"]),
-        ]
-        for name, own in strategies.items()
-    ]
-    sentence = (
-        f"From {found['dates'][0]} to {found['dates'][-1]}, with {found['fits']} fits. The models promised a sure "
-        f"{found['promised_return']:.2%} a year on average, and the policy earned {policy['sure_return']:.2%}. "
-        "Brackets give the policy's lead, and its standard error."
-    )
-    for name, own in strategies.items():
-        sentence += f" The strategy {name} could not pay the outflow of {own['ran_out']}." if own.get("ran_out") else ""
-    if short := found.get("unaffordable"):
-        sentence += (
-            f" At {len(short)} fits, first on {short[0]}, the outflows ahead were unaffordable, so it held cash."
-        )
-    return [
-        ["strategy", "growth a year", "sure return", "drawdown", "turnover a year", "cost, bp a year"],
-        *rows,
-    ], sentence
+def notes_of(result: dict[str, Any]) -> list[str]:
+    replayed = result.get("cohorts", {}).get("notes", ())
+    return [*result["notes"], *(f"In the replay: {note}" for note in replayed)]
 
 
 def summary(result: dict[str, Any], problem: Problem) -> str:
     rows = [(one_line(name), *cells) for name, *cells in holdings(result, problem)]
     width = max(len(row[0]) for row in rows)
     lines = [
+        *(line for title, text, table in history_tables(result) for line in (f"{title:9} {text}", *aligned(table))),
         "Portfolio at time 0",
         *(f"  {name:{width}}  {weight:>8}  {trade}".rstrip() for name, weight, trade in rows),
     ]
     lines += [f"{label:9} {text}" for label, text in [*worth(result, problem), *certificate(result)]]
-    if found := result.get("backtest"):
-        table, sentence = backtest_table(found)
-        lines += [f"Back-test {sentence}", *aligned(table)]
-    return "\n".join(lines + [printable(note) for note in result["notes"]])
+    return "\n".join(lines + [printable(note) for note in notes_of(result)])

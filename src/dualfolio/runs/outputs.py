@@ -3,7 +3,7 @@
 import contextlib
 import math
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -78,7 +78,7 @@ def draw(solution: Solution, history: History) -> list["Panel"]:
 
 @contextlib.contextmanager
 def report_under_way(
-    solution: Solution, history: History
+    solution: Solution, history: History, first_panels: Sequence["Panel"] = ()
 ) -> Iterator[Callable[[Path, TensorBoardLogger | None], None]]:
     """Start the parts of the report that need no certificate. Gives the function that writes it."""
     with np.errstate(all="ignore"):  # The policy may be about to fail its certificate.
@@ -94,12 +94,20 @@ def report_under_way(
                 for label, rule in rules().items()
             ]
             storage.write_json(folder / storage.RESULT, result)
-        pictures = write_report(folder, solution.problem, result, choices_of(solution), outlook, panels())
+        pictures = write_report(
+            folder, solution.problem, result, choices_of(solution), outlook, [*first_panels, *panels()]
+        )
         if logger:
             log_pictures(pictures, logger, solution.training["iterations"])
 
     with aside(partial(value_rules, solution)) as rules, aside(partial(draw, solution, history)) as panels:
         yield write
+
+
+def write_report_again(solution: Solution, folder: Path, first_panels: Sequence["Panel"] = ()) -> None:
+    """For a finished run, whose result has gained something."""
+    with report_under_way(solution, storage.read(folder / storage.CHECKPOINT)["history"], first_panels) as write:
+        write(folder, None)
 
 
 def log_pictures(pictures: dict[str, bytes], logger: TensorBoardLogger, step: int) -> None:

@@ -18,6 +18,7 @@ from dualfolio.fitting.record import fit_of
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
+from dualfolio.report.fit_notes import fit_notes
 from dualfolio.runs import corrections, outputs, record
 from dualfolio.runs.engines import Engine, build_method, engine_of
 from dualfolio.runs.solution import Solution
@@ -161,7 +162,7 @@ def evaluate(
             settings.certificate,
             show,
         )
-    sure, reference = problem.certainty_equivalent(bounds.value), exact_value()
+    sure, reference, estimation = problem.certainty_equivalent(bounds.value), exact_value(), estimation_bp()
     with torch.no_grad():
         own = method.own_figures()
     return {
@@ -177,18 +178,18 @@ def evaluate(
         "assets": problem.market.names,
         "unit": problem.unit,
         "gap_parts_bp": bounds.gap_parts_bp,
-        "estimation_bp": estimation_bp(),
+        "estimation_bp": estimation,
         "reference": reference,
         "error_bp": None if reference is None else problem.basis_points(reference, bounds.value),
         "seconds": {"train": monitor.seconds, "evaluate": time.perf_counter() - started},
         "certificate": bounds.details,
-        "notes": [*problem.notes, *shortfall(settings, bounds)],
+        "notes": [*problem.notes, *fit_notes(problem, estimation), *shortfall(settings, bounds)],
     }
 
 
 def cost_of_estimation(solution: Solution) -> contextlib.AbstractContextManager[Later]:
     problem, steps = solution.problem, solution.training["steps"]
-    if not (fit := fit_of(problem.posed_market)):
+    if not (fit := fit_of(problem.posed_market)) or fit.has_prior:
         return contextlib.nullcontext(lambda: None)
     from dualfolio.policies.estimation import estimation_bp  # Other markets needn't wait for pandas.
 

@@ -14,6 +14,7 @@ FORMAT = 4
 RECORD, CHECKPOINT, RESULT = "run.json", "checkpoint.pt", "result.json"
 REPORT, EXPORT = "report.html", "policy.pt2"
 BACKTEST, BACKTEST_PLAN, BACKTEST_STATE = "backtest.csv", "backtest.json", "backtest.pt"
+COHORTS, COHORT_FIGURES = "cohorts.csv", "cohorts.json"
 
 
 def locate(path: str | os.PathLike[str]) -> Path:

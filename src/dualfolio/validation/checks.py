@@ -115,18 +115,19 @@ def matrix(key: str, value: Any, rows: Sequence[str], columns: Sequence[str]) ->
     return np.array([vector(f"{key}[{i}]", row, columns) for i, row in enumerate(value)])
 
 
-def positive_definite(key: str, array: np.ndarray) -> np.ndarray:
+def positive_definite(key: str, array: np.ndarray, may_be_singular: bool = False) -> np.ndarray:
     if np.abs(array - array.T).max() > 1e-9 * np.abs(array).max():
         raise InputError(f"{key} must be symmetric")
-    eigenvalues = np.linalg.eigvalsh(array)
-    if eigenvalues[0] <= 1e-12 * abs(eigenvalues[-1]):
-        raise InputError(f"{key} must be positive definite, but its smallest eigenvalue is {eigenvalues[0]:.3g}")
+    least, most = np.linalg.eigvalsh(array)[[0, -1]]
+    if least < -1e-9 * most if may_be_singular else least <= 1e-12 * abs(most):
+        kind = "semidefinite" if may_be_singular else "definite"
+        raise InputError(f"{key} must be positive {kind}, but its smallest eigenvalue is {least:.3g}")
     return (array + array.T) / 2
 
 
 def covariance(key: str, value: Any, names: Sequence[str]) -> np.ndarray:
     """A symmetric positive definite matrix. A number or a flat list gives the variances of independent assets."""
-    is_flat = not is_matrix(value) or (labels.is_frame(value) and min(value.shape) == 1 < max(value.shape))
+    is_flat = not is_matrix(value) or labels.is_one_line(value)
     return positive_definite(key, np.diag(vector(key, value, names)) if is_flat else matrix(key, value, names, names))
 
 

@@ -21,6 +21,11 @@ def is_series(value: Any) -> bool:
     return hasattr(value, "iloc") and not is_frame(value)
 
 
+def is_one_line(value: Any) -> bool:
+    """Whether it is a DataFrame of one row or one column, which stands for a list."""
+    return is_frame(value) and min(value.shape) == 1 < max(value.shape)
+
+
 def has_labels(value: Any) -> bool:
     return isinstance(value, Mapping) or hasattr(value, "iloc")
 

@@ -179,8 +179,8 @@ class Feature(nn.Module):
     added_weight = 0.0
     """Of its `exits` and `last_payouts`, to the sum of the objective's weights."""
 
-    def arrival(self, now: DateState, row: Tensor, shocks: Tensor) -> Arrival:
-        """On the next date, which has a `row` for each status: (statuses, 1, 1)."""
+    def arrival(self, now: DateState, row: Tensor, shocks: Tensor | None) -> Arrival:
+        """On the next date, which has a `row` for each status: (statuses, 1, 1). A replay has no `shocks`."""
         return Arrival(0.0, {})
 
     def in_crash(self, now: DateState, left: Tensor) -> tuple[bool, ByName]:

@@ -227,7 +227,7 @@ class Pay(Feature):
         """P."""
         return {self.name: torch.ones_like(wealth)}
 
-    def arrival(self, now: DateState, row: Tensor, shocks: Tensor) -> Arrival:
+    def arrival(self, now: DateState, row: Tensor, shocks: Tensor | None) -> Arrival:
         return Arrival(0.0, {self.name: now.own[self.name]})
 
     def arguments_at(self, now: DateState) -> ByName:
@@ -258,8 +258,10 @@ class Income(Pay):
         lasting, transitory = (self.shocked.bool().numpy() & bool(row.any()) for row in self.loadings)
         return lasting, transitory
 
-    def arrival(self, now: DateState, row: Tensor, shocks: Tensor) -> Arrival:
+    def arrival(self, now: DateState, row: Tensor, shocks: Tensor | None) -> Arrival:
         """Both shocks are lognormal with mean 1."""
+        if shocks is None:
+            return Arrival(self.pay[row] * now.own[self.name], {self.name: now.own[self.name]})
         date = now.date + 1
         logs = shocks @ self.loadings.T - self.loadings.square().sum(1) / 2
         lasting, transitory = (self.shocked[date] * logs).exp().split(1, -1)

@@ -47,7 +47,7 @@ class SureFlows(Feature):
     def expected_inflows(self) -> np.ndarray:
         return self.amounts
 
-    def arrival(self, now: DateState, row: Tensor, shocks: Tensor) -> Arrival:
+    def arrival(self, now: DateState, row: Tensor, shocks: Tensor | None) -> Arrival:
         return Arrival(self.amount_table[row], {})
 
     def steady_income(self, now: DateState) -> Tensor:

@@ -67,6 +67,11 @@ class Options:
         marks = {"point": ".", "comma": ","}
         self.mark = None if self.decimal is None else marks[checks.choice("market.decimal", self.decimal, marks)]
 
+    @property
+    def unit(self) -> str:
+        """That a rate in this file is taken to have."""
+        return "percent" if self.returns == "percent" else "fraction"
+
     def within(self, column: Column) -> Column:
         chosen = (self.first <= column.dates) & (column.dates < self.after)
         return column if chosen.all() else column.take(np.flatnonzero(chosen))

@@ -111,7 +111,7 @@ class Annuities(Feature):
         own = {**now.own, NAME: now.own[NAME] + premium / self.offer[now.row]}
         return now._replace(wealth=wealth, holdings=now.holdings * now.wealth / wealth, own=own)
 
-    def arrival(self, now: DateState, row: Tensor, shocks: Tensor) -> Arrival:
+    def arrival(self, now: DateState, row: Tensor, shocks: Tensor | None) -> Arrival:
         return Arrival(0.0, {NAME: now.own[NAME]}, self.payment[row] * now.own[NAME])
 
     def admissible_prices(self, prices: DualState) -> DualState:

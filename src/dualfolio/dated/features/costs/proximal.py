@@ -11,7 +11,7 @@ from torch import Tensor
 from dualfolio.constraints import Constraint
 from dualfolio.constraints.base import ApproachKind
 from dualfolio.dated.decision import Optimum
-from dualfolio.markets import Correlated, Diagonal
+from dualfolio.markets.volatility import Volatility
 from dualfolio.support.loops import Columns, Tensors, iterate
 from dualfolio.support.parts import dot
 
@@ -45,7 +45,7 @@ class Quadratic(NamedTuple):
     gain: Tensor
     aversion: Tensor
     diagonal: Tensor
-    volatility: Diagonal | Correlated
+    volatility: Volatility
 
     def gradient(self, weights: Tensor) -> Tensor:
         risk = self.volatility.times(self.volatility.exposure(weights))
