@@ -41,6 +41,8 @@ SAVER = {
     "income": df.Salary(growth=0.01, retire=40, replacement=0.68),
     "spending": df.Spending(0.97, 25, 88),
 }
+BOOK, SHORT_FEE = {"lower": -0.3, "upper": 1.0, "net_min": 1, "net_max": 1, "gross_max": 1.6}, 0.005
+"""130/30."""
 REPEATS = 3
 
 
@@ -81,6 +83,22 @@ def many_stocks() -> None:
         ("30 stocks, cost 0.2%, monthly for 2 years", "market=factors market.factors=1 trading.cost=0.002 horizon=2"),
     ):
         against_import(label, f"{DATED} utility.risk_aversion=5 {words}".split())
+    book = keys("constraint", {**BOOK, "lower": -0.05, "upper": 0.1})
+    words = f"market=factors constraint=mandate {book} trading.cost=0.001 trading.short_fee={SHORT_FEE} horizon=1"
+    label = "30 stocks, 5 factors, 130/30, cost 0.1%, monthly for a year"
+    against_import(label, f"{DATED} utility.risk_aversion=4 {words}".split())
+    with tempfile.TemporaryDirectory() as folder:
+        synthetic_prices(100, 240).to_csv(path := f"{folder}/prices.csv")
+        words = f"{DATED} utility.risk_aversion=5 market=bayesian market.path={path} trading.per_year=4 horizon=5"
+        against_import("100 assets with learned drifts, quarterly for 5 years", words.split())
+
+
+def synthetic_prices(assets: int, months: int) -> pd.DataFrame:
+    random = np.random.default_rng(0)
+    shared = np.outer(random.normal(0.006, 0.045, months), random.uniform(0.6, 1.4, assets))
+    logs = shared + random.normal(0, random.uniform(0.04, 0.1, assets), (months, assets))
+    dates = pd.date_range(end="2024-12-31", periods=months, freq="ME", name="date")
+    return pd.DataFrame(100 * np.exp(logs.cumsum(0)), dates, [f"S{index}" for index in range(assets)])
 
 
 def savers() -> None:
@@ -158,14 +176,28 @@ def multi_period(problem, periods: int, trade_aversion: float):
         pd.DataFrame(TEN["covariance"], market.names, market.names) * dt,
     )
 
+    def own_limits() -> list:
+        if not problem.leverage:
+            return [cvx.LongOnly(applies_to_cash=True)]
+        return [
+            cvx.NoCash(),
+            cvx.LeverageLimit(BOOK["gross_max"]),
+            cvx.MinWeights(BOOK["lower"]),
+            cvx.MaxWeights(BOOK["upper"]),
+        ]
+
     def decide(now):
         stamps, objectives = pd.date_range("2000-01-01", periods=now.wealth.shape[1] + periods), []
         for ahead in range(min(periods, problem.steps - int(now.date))):
             excess = market.coefficients(now.t, now.state * (1 - market.kappa * dt) ** ahead).excess[0].numpy()
             forecast = cvx.ReturnsForecast(pd.DataFrame(excess * dt, stamps[: len(excess)], market.names))
             costs = trade_aversion * cvx.TransactionCost(a=float(problem.cost[0]), b=None)
+            if problem.leverage:  # Its fee is in percent a year, and compounds.
+                costs += cvx.HoldingCost(
+                    short_fees=100 * ((1 + SHORT_FEE * dt) ** (1 / dt) - 1), periods_per_year=round(1 / dt)
+                )
             objectives.append(forecast - 1.5 * cvx.FullCovariance(covariance) - costs)
-        limits = [[cvx.LongOnly(applies_to_cash=True)] for _ in objectives]
+        limits = [own_limits() for _ in objectives]
         policy = cvx.MultiPeriodOptimization(objectives, limits, include_cash_return=False, solver="CLARABEL")
         policy.initialize_estimator_recursive(universe=universe, trading_calendar=stamps)
         unused = dict.fromkeys(("past_returns", "past_volumes", "current_prices"))
@@ -184,20 +216,26 @@ def multi_period(problem, periods: int, trade_aversion: float):
 
 
 def cvxportfolio() -> None:
+    table("Beside cvxportfolio", "limits", "policy", "loss against our upper bound, bp a year", "ms for a decision")
+    beside_cvxportfolio("Long only", df.Simplex(), df.Dated(12, 0.002))
+    beside_cvxportfolio("130/30", df.Mandate(**BOOK), df.Dated(12, 0.002, short_fee=SHORT_FEE))
+
+
+def beside_cvxportfolio(label: str, constraint: df.Constraint, trading: df.Dated) -> None:
     solution = df.solve(
-        df.Factors(**TEN), df.Crra(3), df.Simplex(), horizon=3, trading=df.Dated(12, 0.002), certificate={"paths": 1024}
+        df.Factors(**TEN), df.Crra(3), constraint, horizon=3, trading=trading, certificate={"paths": 1024}
     )
     problem, trials = solution.problem, {}
     for choice in itertools.product((1, 2, 3, 6), (0.7, 1.0, 1.5)):
         trials[choice] = loss_against_bound(solution, multi_period(problem, *choice), 8, seed=1)[0]
     periods, aversion = min(trials, key=trials.get)
-    table("Beside cvxportfolio", "policy", "loss against our upper bound, bp a year", "ms for a decision")
     one = [0.0, 1.0, np.zeros(3), np.full(10, 0.05)]
     alone = min(seconds(lambda: solution.weights(*one)) for _ in range(20))
     loss, error, each = loss_against_bound(solution, lambda now: solution.policy(now).weights, 64, seed=2)
-    row("Ours", f"{loss:.2f} ± {error:.2f}", f"{1e3 * alone:.2g} alone, {1e3 * each:.2g} in a batch of 64")
+    row(label, "Ours", f"{loss:.2f} ± {error:.2f}", f"{1e3 * alone:.2g} alone, {1e3 * each:.2g} in a batch of 64")
     loss, error, each = loss_against_bound(solution, multi_period(problem, periods, aversion), 64, seed=2)
     row(
+        label,
         f"cvxportfolio, {periods} periods, trade aversion {aversion:g}",
         f"{loss:.2f} ± {error:.2f}",
         f"{1e3 * each:.2g}",

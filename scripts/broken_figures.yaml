@@ -19,8 +19,6 @@
 - module: backtesting/ledger.py
   tests: &walks backtesting/test_backtest.py follows or promise or rival or earns or crash
   figures:
-    interest between trades: ["math.exp(calendar.cash[held].sum())", "1.0"]
-    interest on each row: ["np.exp(calendar.cash[held].cumsum())", "np.exp(0 * calendar.cash[held].cumsum())"]
     returns: ["np.exp(panel.logs[held].sum(0))", "1 + panel.logs[held].sum(0)"]
     equal weights: ["1 / problem.market.assets", "0.5 / problem.market.assets"]
     myopic weights: ["[own, myopic, equal,", "[own, equal, equal,"]
@@ -29,6 +27,7 @@
   tests: *walks
   figures:
     the data's riskless return: ["self.panel.cash(self.source.rate)", "self.source.rate * self.panel.lengths / self.panel.periods"]
+    interest: ["np.exp(self.cash[held].cumsum())", "np.exp(0 * self.cash[held].cumsum())"]
     window: ["self.window_years or LONGEST_WINDOW,", "LONGEST_WINDOW,"]
 - module: backtesting/walk.py
   tests: *walks
@@ -52,6 +51,11 @@
     width: ["details['width_bp']", "result['gap_bp']"]
     miss: ['/ result["value_per_bp"]', "* 1e3"]
     steps: ["details['steps'][-1]", "details['steps'][0]"]
+- module: dated/features/leverage/__init__.py
+  tests: dated/features/test_leverage.py both_fees
+  figures:
+    gross exposure: ['"gross_exposure": weights.abs()', '"gross_exposure": weights']
+    fees a year: ["1e4 * share / self.dt", "1e4 * share"]
 - module: backtesting/cohorts.py
   tests: backtesting/test_cohorts.py summary or follows
   figures:

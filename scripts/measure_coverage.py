@@ -1,8 +1,8 @@
 """How often does the 99% interval hold the exact value? Solves seeded random problems, many of them undertrained.
 
 `--runs` problems trade continuously, and as many trade on dates. Each kind goes round every market in conf/market.
-A quarter as many more are households, with flows, a floor, tax or a bequest, and as many again are couples
-or can buy annuities.
+A quarter as many more are households, with flows, a floor, tax or a bequest, as many again are couples
+or can buy annuities, and as many again are long–short.
 
 Usage: .venv/bin/python scripts/measure_coverage.py [--runs 240] [--workers 2] [--first 0] [--only dated]
 """
@@ -19,13 +19,14 @@ import exact_on_dates
 import numpy as np
 from exact_household import Household
 from exact_lives import Lives
+from exact_long_short import Book
 
 import dualfolio as df
 
 MARKETS = sorted(path.stem for path in (Path(__file__).parents[1] / "conf" / "market").glob("*.yaml"))
 CONSTANT = ("black_scholes", "prices", "random_volatility")
 """The markets in which a saver has an exact value."""
-FAMILIES = {"continuous": 1, "dated": 1, "households": 0.25, "lives": 0.25}
+FAMILIES = {"continuous": 1, "dated": 1, "households": 0.25, "lives": 0.25, "long_short": 0.25}
 """Each one's share of `--runs`."""
 LIVES = {"partner": "couples", "annuity": "annuities"}
 BRIEF = {"certificate": {"effort": 0.02}}
@@ -41,7 +42,7 @@ STOPPING = [
 EXACT_ERROR_BP = 1e-5
 """No exact value is better than this, though an interval can be."""
 KINKED_ERROR_BP = 0.02
-"""The grid doesn't follow the kinks that brackets and purchases of annuities make."""
+"""The grid doesn't follow the kinks that brackets, purchases of annuities and a long–short limit make."""
 
 
 class Draw:
@@ -228,6 +229,30 @@ def lives_problem(index: int) -> tuple[Lives, dict]:
     }
 
 
+def long_short_problem(index: int) -> tuple[Book | None, dict]:
+    """In turn a mandate on three stocks with fees, one stock with fees and costs, and one with a signal and no fees."""
+    draw, kind = Draw(4, index), index % 3
+    pick, uniform, size, dates = draw.pick, draw.uniform, 1 if kind else 3, draw.pick(3, 8, 20)
+    limits = {"lower": pick(0, -0.3, -1), "upper": pick(1.2, 2)} if kind else {"lower": pick(-0.3, -1), "upper": 1}
+    fees = {"short_fee": pick(0, 0.005, 0.03), "borrow_spread": pick(0, 0.01, 0.03)}
+    costs = {"cost": pick(0.001, 0.005), "holding": pick(0, uniform(-0.4, 1.6))} if kind else {}
+    totals = {} if kind else {"net": pick((1, 1), (0, 0), (-0.5, 1.5)), "gross": pick(1.6, 2.5)}
+    deviations, aversion = uniform(0.12, 0.22, size), pick(0.5, 1, 2, 5, 10)
+    covariance = np.outer(deviations, deviations) * np.where(np.eye(size), 1, uniform(0, 0.7))
+    drift = uniform(-0.04, 0.14, size)
+    book = Book(0.02, drift, covariance, aversion, 1 / 12, dates, **limits, **fees, **totals, **costs)
+    has_signal = kind == 2
+    return None if has_signal else book, {
+        "market": draw.market("var", 1, dates) if has_signal else df.BlackScholes(0.02, drift, covariance),
+        "utility": df.Crra(aversion),
+        "constraint": df.Mandate(*limits.values(), *totals.get("net", (None, None)), totals.get("gross")),
+        "horizon": dates / 12,
+        "x0": 1,
+        "trading": df.Dated(12, book.cost, book.holding, **({} if has_signal else fees)),
+        **pick(*STOPPING),
+    }
+
+
 class Outcome(NamedTuple):
     kind: str
     market: str
@@ -238,12 +263,15 @@ class Outcome(NamedTuple):
 
 def attempt(job: tuple[str, int]) -> Outcome | None:
     family, index = job
-    name, household = MARKETS[index % len(MARKETS)], None
+    name, plain = MARKETS[index % len(MARKETS)], None
     if family == "households":
-        name, kind, (household, arguments) = "black_scholes", "on dates, households", household_problem(index)
+        name, kind, (plain, arguments) = "black_scholes", "on dates, households", household_problem(index)
     elif family == "lives":
-        name, (household, arguments) = "black_scholes", lives_problem(index)
+        name, (plain, arguments) = "black_scholes", lives_problem(index)
         kind = "on dates, " + " with ".join(word for key, word in LIVES.items() if key in arguments)
+    elif family == "long_short":
+        kind, (plain, arguments) = "on dates, long–short", long_short_problem(index)
+        name = "black_scholes" if plain else "var"
     else:
         kind, arguments = (dated_problem if family == "dated" else continuous_problem)(index, name)
     try:
@@ -252,14 +280,15 @@ def attempt(job: tuple[str, int]) -> Outcome | None:
         print(f"run {index}, {name}, {kind}, failed: {str(failure)[:70]}", flush=True)
         return Outcome(kind, name)
     (low, high), exact, width_bp = solution.interval, solution.reference, solution.certificate["width_bp"]
-    if household:
-        exact = household.value(arguments["x0"])
+    if plain:
+        exact = plain.value(arguments["x0"])
     if family == "dated" and name in exact_on_dates.GROWTH:
         exact = exact_on_dates.exact_value(name, solution.problem)
     if exact is None:  # The factor leaves the grid that would give it.
         print(f"run {index}, {name}, {kind}, has no exact value, and is left out", flush=True)
         return None
-    has_kinks = household and ("annuity" in arguments or (arguments["spending"] and arguments["spending"].tax))
+    has_kinks = plain and ("annuity" in arguments or getattr(arguments.get("spending"), "tax", None))
+    has_kinks = has_kinks or (family == "long_short" and solution.problem.has_costs)
     slack = (KINKED_ERROR_BP if has_kinks else EXACT_ERROR_BP) * solution.value_per_bp
     if miss := max(low - exact - slack, exact - high - slack, 0) / (high - low):
         print(f"run {index}, {name}, {kind}, misses by {miss:.2f} of its {width_bp:.2g} bp", flush=True)

@@ -9,7 +9,7 @@ from helpers import ROOT
 from dualfolio.cli.request import instantiate
 from dualfolio.problems.settings import Settings
 from dualfolio.runs.engines import build_method
-from dualfolio.runs.posing import pose
+from dualfolio.runs.posing import assemble
 
 NOT_THE_PROBLEM = {"method", "recipe", "experiment", "backtest", "__pycache__"}
 GROUPS = {
@@ -54,6 +54,9 @@ NEED_SPENDING = {"annuity=life", "partner=life", *WISHES}
 FLOWS = [{"amount": 0.3, "start": 0.25, "survivor": 0.7}, {"amount": 0.1, "at": 1}]
 OUTFLOW = {"amount": -0.4, "at": 0.5}
 DATED_FEATURES = ["costs", *FEATURES, *WISHES, "flows"]
+WITH_SHORTS = ("long_short", "costs", *FEATURES, "tax")
+"""All that goes with short positions together."""
+FEES = {"short_fee": 0.03, "borrow_spread": 0.02}
 
 
 def part(choice, **keys):
@@ -71,7 +74,7 @@ def settings_for(trading):
     """No feature, each alone, and all together. Continuous trading takes none."""
     if "_target_" not in GROUPS["trading"][trading]:
         return [()]
-    return [(), *((feature,) for feature in DATED_FEATURES), tuple(DATED_FEATURES)]
+    return [(), *((feature,) for feature in DATED_FEATURES), tuple(DATED_FEATURES), ("long_short",), WITH_SHORTS]
 
 
 def every_setting():
@@ -94,13 +97,23 @@ def problem_for(market, trading, features, utility, constraint):
     if NEED_SPENDING & set(features):
         wishes = {key: value for name in features for key, value in WISHES.get(name, {}).items()}
         parts["spending"] = part("spending=optimal", **IN_FORCE["spending=optimal"], **wishes)
+    if "long_short" in features:
+        reach = 0.02 if market == "heston" else 0.12  # Its variance is large enough to ruin more.
+        constraint, costs = "mandate", costs | FEES
+        limits = {
+            "lower": -reach,
+            "upper": 1.5,
+            "net_min": 1 + reach / 4,
+            "net_max": 1 + reach,
+            "gross_max": 1 + 2 * reach,
+        }
     if market == "vasicek":
         parts.pop("annuity", None)
         parts["flows"] = FLOWS if {"floor", "flows"} & set(features) else None
     elif {"floor", "flows"} & set(features):
         parts["flows"] = [*FLOWS, OUTFLOW] if "flows" in features else None
         limits = {key: 0 if key in ("lower", "net_min") else limit for key, limit in limits.items()}
-    return pose(
+    return assemble(
         market=small_market(market),
         utility=part(f"utility={utility}"),
         constraint=part(f"constraint={constraint}", **limits),

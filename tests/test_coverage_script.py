@@ -54,6 +54,14 @@ def test_its_household_is_the_saver_of_the_references_where_it_has_only_a_pensio
     assert plain.value(3) == pytest.approx(exact_dated_value(posed), rel=1e-6)
 
 
+def test_its_long_short_book_is_the_references_where_there_are_no_fees(script):
+    posed = dated(df.BlackScholes(0.02, 0.11, 0.02), df.Crra(3), df.Box(-0.5, 2), 0.5, 1, 12, cost=0.004, holdings=-0.2)
+    plain = script.Book(
+        0.02, np.array([0.11]), np.array([[0.02]]), 3, 1 / 12, 6, -0.5, 2, 0, 0, cost=0.004, holding=-0.2
+    )
+    assert plain.value(1) == pytest.approx(exact_dated_value(posed), rel=1e-7)
+
+
 def test_each_household_is_posed_with_the_flows_and_the_reserve_of_its_exact_value(script):
     for index in range(20):
         plain, keys = script.household_problem(index)

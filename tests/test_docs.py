@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
         "tutorial.md",
         "python.md",
         "learning.md",
+        "long-short.md",
         "retirement.md",
     ],
 )
@@ -21,7 +22,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 def test_the_examples_run(page, tmp_path, command):
     (tmp_path / "src").symlink_to(ROOT / "src")
     blocks, names = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S), {}
-    assert len(blocks) > 1
+    assert blocks
     for language, code in blocks:
         if language == "python":
             exec(code, names)

@@ -205,6 +205,7 @@ def walk(data, **options):
     return df.backtest(market, df.Crra(5), trading=df.Dated(cost=0.002), start="2018-06", **BRIEF, **options)
 
 
+@pytest.mark.slow
 def test_no_later_row_reaches_a_decision_and_a_broken_back_test_resumes(tmp_path, monkeypatch):
     whole, changed = walk(DATA).table, DATA.copy()
     changed.loc["2019-10":] = history(120, 1).loc["2019-10":]

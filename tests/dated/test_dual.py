@@ -7,9 +7,11 @@ import pytest
 import torch
 from helpers import certified, dated, tensor
 from options import random_policy
+from scipy.optimize import linprog
 from scipy.stats import qmc
 
 import dualfolio as df
+from dualfolio.dated.decision import Financing
 from dualfolio.dated.dual import admissible_dual
 from dualfolio.dated.sampling.sampler import DatedSampler
 from dualfolio.dated.state import DualState, Period
@@ -87,10 +89,29 @@ def random_lives(seed):
     return random_household(seed, partner=partner, annuity=annuity)
 
 
+def random_book(seed):
+    """A mandate that shorts, borrows or both, with fees."""
+    random = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[random.integers(len(options))]
+
+    markets = df.Factors(4, 2, volatility=0.15), df.Learning(drift=[0.2, 0.05, -0.1]), df.VAR(), df.Vasicek()
+    market = (*markets, df.Heston(3, v0=0.02, xi=0.1), df.Factors(7, 3, volatility=0.15, drift_spread=0.1))[seed % 6]
+    groups = [{"assets": market.names[:2], "min": -0.1, "max": 1.2}]
+    limits = df.Mandate(-0.3, 1, 1, 1, 1.6), df.Mandate(-1, 1, 0, 0, 2), df.Mandate(-0.5, gross_max=1.8, groups=groups)
+    trading = {"short_fee": random.uniform(0, 0.1, market.assets), "borrow_spread": pick(0, 0.05, 0.05)}
+    trading |= {"cost": pick(0, 0.01), "holdings": random.uniform(-0.3, 0.5, market.assets)}
+    income, spending = pick(None, df.Salary(2, 0.3, transitory=0.2)), pick(None, df.Spending(0.9, 80, 88))
+    constraint = limits[seed // 6 % 3] if market.assets > 1 else df.Mandate(-0.5, 1.8)
+    return dated(market, pick(df.Crra(3), df.Log(), df.NonHara()), constraint, 0.25, 1, 12, income, spending, **trading)
+
+
+BOOKS = [(random_book, seed) for seed in range(18)]
 PLANS = [*((random_household, seed) for seed in range(20)), *((random_lives, seed) for seed in range(24))]
 
 
-@pytest.mark.parametrize(("draw", "seed"), [*((random_problem, seed) for seed in range(30)), *PLANS])
+@pytest.mark.parametrize(("draw", "seed"), [*((random_problem, seed) for seed in range(30)), *PLANS, *BOOKS])
 @torch.no_grad()
 def test_the_gap_is_never_negative_and_the_martingale_has_its_mean(draw, seed):
     posed = draw(seed)
@@ -121,6 +142,45 @@ def test_any_network_keeps_the_reserve_and_the_floor_and_no_weights_beat_the_res
         slopes = control.multiplier + control.cash_price
         worst = posed.constraint.project(-1e3 * slopes / slopes.abs().amax(-1, keepdim=True).clamp(min=1e-12))
         assert (control.discount - control.cash_price + (worst * slopes).sum(-1, keepdim=True)).min() > -1e-9
+
+
+def least_discount(posed, multiplier):
+    """The largest −p·u − Δg(p) over the mandate, as a linear programme in the longs, the shorts and the debt."""
+    mandate, size, trading = posed.constraint, len(multiplier), posed.trading
+    rows = [[*limit.row, 0] for limit in mandate.limits] + [[1] * 2 * size + [-1]]
+    lower, upper = mandate.box.lower.numpy(), mandate.box.upper.numpy()
+    bounds = [*((0, high) for high in upper), *((low, 0) for low in lower), (0, None)]
+    costs = np.r_[multiplier, multiplier - posed.dt * trading.short_fee, posed.dt * trading.borrow_spread]
+    return -linprog(1e4 * costs, rows, [limit.most for limit in mandate.limits] + [1], bounds=bounds).fun / 1e4
+
+
+@pytest.mark.parametrize(("draw", "seed"), BOOKS)
+@torch.no_grad()
+def test_delta_covers_a_linear_programme_for_any_network_and_any_prices_of_the_fees(draw, seed):
+    posed, noise = draw(seed), Noise(seed, Stream.DISPLAY)
+    policy = random_policy(posed, seed, 0.3)
+    simulator = DatedSimulator(posed, policy, first_date(posed, 4), 0.0)
+    simulator.advance(noise.increments(1, 4, posed.draws, 1.0))
+    orders = policy(now := simulator.now)
+    prices = posed.features[0].admissible_prices(policy.first_dual(now, orders))
+    own = policy.dual(now, orders, prices)
+    wild = Financing(*(0.01 * noise.increments(1, 4, size, 1.0) for size in (posed.market.assets, 1)))
+    stuck = own._replace(most_shift=0 * own.most_shift, law=own.law._replace(mean=own.law.mean + 0.1))
+    for raw in (own, own._replace(own={**own.own, "leverage": wild}), stuck):
+        control = admissible_dual(posed, now, raw, prices)
+        exact = [least_discount(posed, multiplier) for multiplier in control.multiplier[0].numpy()]
+        assert (control.discount.flatten().numpy() >= np.array(exact) - 1e-10).all()
+
+
+@torch.no_grad()
+def test_the_policys_own_delta_is_the_linear_programmes():
+    market, limits = df.BlackScholes(0.02, [0.2, 0.05, -0.1], 0.03), df.Mandate(-0.3, 1.2, gross_max=1.8)
+    posed = dated(market, df.Crra(2), limits, 0.25, per_year=12, short_fee=0.01, borrow_spread=0.01)
+    policy, now = random_policy(posed, 0, 0), first_date(posed, 1)
+    prices = policy.first_dual(now, orders := policy(now))
+    control = admissible_dual(posed, now, policy.dual(now, orders, prices), prices)
+    assert float(control.discount) == pytest.approx(least_discount(posed, control.multiplier[0, 0].numpy()), abs=1e-9)
+    assert float(control.discount) > 0.005
 
 
 def test_the_random_problems_have_paths_on_which_nothing_is_saved():

@@ -172,7 +172,7 @@ DATED = "market=black_scholes constraint=simplex trading=dated"
 @pytest.mark.parametrize(
     ("words", "expected"),
     [
-        ("trading=dated", "short positions"),
+        ("trading=dated", "short positions without limit"),
         ("trading=dated constraint=long_only", "borrowing"),
         (f"{DATED} horizon=1.3", "whole number of periods"),
         (f"{DATED} market=kim_omberg market.kappa=3 trading.per_year=1", "explode"),
@@ -181,8 +181,7 @@ DATED = "market=black_scholes constraint=simplex trading=dated"
         (f"{DATED} recipe=paper", "recipe=tuned"),
         (f"{DATED} trading.cost=-0.01", "trading.cost"),
         (f"{DATED} trading.cost=1", "trading.cost"),
-        (f"{DATED} trading.holdings=[-0.1]", "short"),
-        (f"{DATED} trading.holdings=[1.1]", "exceed wealth"),
+        (f"{DATED} trading.holdings=[60]", "not percent"),
         (f"{DATED} trading.holdings={{stok:0.1}}", "Did you mean stock"),
         ("income=salary", "needs trading=dated"),
         ("spending=optimal", "needs trading=dated"),

@@ -233,5 +233,4 @@ def test_a_users_own_part_is_compared_with_its_labels(tmp_path):
 def test_shares_that_rounding_left_over_one_are_scaled_down():
     posed = dated(MARKET, holdings=[0.6667, 0.3334])
     assert (float(posed.holdings.sum()), "rounding" in posed.notes[0]) == (pytest.approx(1, abs=1e-15), True)
-    with pytest.raises(df.InputError, match="exceed wealth"):
-        dated(MARKET, holdings=[0.67, 0.34])
+    assert "borrowed" in dated(MARKET, holdings=[0.67, 0.34]).notes[0]

@@ -8,6 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from dualfolio.dated.features.flows import Flows
+from dualfolio.dated.features.leverage import LEAST_KEPT
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.errors import InputError, Unaffordable
 from dualfolio.fitting.panel import Panel
@@ -89,6 +90,21 @@ class Calendar:
         """The rows whose returns follow a trading date, up to the next."""
         return slice(self.rows[index] + 1, self.rows[index + 1] + 1)
 
+    def growth_after(self, index: int, weights: np.ndarray) -> np.ndarray:
+        """Of 1 that is invested on a trading date, on each row up to the next: (rows, strategies).
+
+        It is nothing from the first row on which a short or borrowed position is ruined.
+        """
+        problem, panel, held = self.problem, self.panel, self.held_over(index)
+        stocks, cash = np.exp(panel.logs[held].cumsum(0)), np.exp(self.cash[held].cumsum())[:, None]
+        growth = cash + (stocks - cash) @ weights.T
+        if not problem.leverage:
+            return growth
+        periods = panel.lengths[held].cumsum()[:, None] / (panel.periods * problem.dt)
+        growth -= cash * periods * problem.leverage.carrying_cost(as_tensor(weights)).numpy().T
+        is_ruined = growth - stocks * problem.cost.numpy() @ abs(weights).T < LEAST_KEPT
+        return growth * ~np.logical_or.accumulate(is_ruined)
+
     def trading_rows(self, first: int) -> list[int]:
         """The first row at or after each trading date, by the time that has passed, and then the data's last row."""
         panel = self.panel
@@ -146,7 +162,7 @@ class Calendar:
             if len(known.dates) < FEWEST_FITTED_ROWS:
                 raise InputError("too few rows come before it.")
             market = refit(dataclasses.replace(self.source, panel=known))
-            trading = Dated(1 / problem.dt, problem.cost.tolist(), holdings)
+            trading = Dated(**problem.trading.validated | {"per_year": 1 / problem.dt, "holdings": holdings})
             return DatedProblem(
                 market, problem.utility, problem.constraint, problem.horizon, wealth, trading, flows=flows
             )

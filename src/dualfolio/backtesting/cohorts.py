@@ -38,6 +38,8 @@ class Lives(NamedTuple):
     """(steps, cohorts, assets)."""
     ran_out: np.ndarray
     """Whether it ever had nothing, or couldn't meet a floor or an outflow: (cohorts,)."""
+    ruined: np.ndarray
+    """Whether a short or borrowed position was. It has nothing from then on."""
 
 
 def as_money(dates: list[Tensor]) -> np.ndarray:
@@ -53,17 +55,19 @@ def follow(past: Past, strategy: DatedPolicy) -> Lives:
     start = first_date(problem, past.marks.shape[1])
     start = start._replace(state=(state := past.factors_at(0)), market=problem.market.coefficients(start.t, state))
     simulator = DatedSimulator(problem, strategy, start)
-    wealth, spending, weights, ran_out = [start.wealth], [], [], start.wealth < 0
+    wealth, spending, weights = [start.wealth], [], []
+    ran_out = ruined = start.wealth < 0
     for date in range(problem.steps):
         now, (_, trade) = simulator.now, simulator.decide()
-        later = arrive(problem, trade, past.returns_after(date), past.factors_at(date + 1), now.status)
-        ran_out |= later.wealth < (1 - NOTHING) * problem.needs[later.row]
-        ran_out |= (later.wealth <= NOTHING * problem.first_wealth) & bool(problem.setting.lives[date + 1])
-        wealth.append(later.wealth)
-        spending.append(problem.use.after_tax(trade.spending))
-        weights.append(trade.weights.expand(now.holdings.shape))
-        simulator.now = later
-    return Lives(as_money(wealth), as_money(spending), torch.cat(weights).numpy(), ran_out.flatten().numpy())
+        simulator.now = later = arrive(problem, trade, past.returns_after(date), past.factors_at(date + 1), now.status)
+        spending.append(problem.use.after_tax(trade.spending) * ~ruined)
+        weights.append(trade.weights * ~ruined)
+        ruined = ruined | problem.is_ruined(trade, later)
+        wealth.append(later.wealth * ~ruined)
+        has_nothing = (wealth[-1] <= NOTHING * problem.first_wealth) & bool(problem.setting.lives[date + 1])
+        ran_out = ran_out | has_nothing | (wealth[-1] < (1 - NOTHING) * problem.needs[later.row])
+    failures = ran_out.flatten().numpy(), ruined.flatten().numpy()
+    return Lives(as_money(wealth), as_money(spending), torch.cat(weights).numpy(), *failures)
 
 
 def strategies_of(solution: Solution, past: Past) -> dict[str, DatedPolicy]:
@@ -85,6 +89,7 @@ def figures_of(lives: Lives, cohorts: np.ndarray, measure: str) -> dict[str, Any
         "least_spending": float(lives.spending.min()),
         "median_final_wealth": float(np.median(lives.wealth[-1])),
         "ran_out": cohorts[lives.ran_out].tolist(),
+        "ruined": cohorts[lives.ruined].tolist(),
         **{key: values.tolist() for key, values in by_cohort.items()},
     }
 

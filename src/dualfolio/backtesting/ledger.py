@@ -1,6 +1,5 @@
 """The strategies' money: their trades on the data's own returns, and their wealth on every row."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from dualfolio.backtesting.calendar import Calendar
 from dualfolio.dated.policy import DatedSmpPolicy
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import DateState
-from dualfolio.dated.step import execute, grow
+from dualfolio.dated.step import execute
 from dualfolio.reading.series.align import day
 from dualfolio.support.parts import as_tensor
 
@@ -41,6 +40,8 @@ class History(NamedTuple):
     """The costs paid and the money moved, as shares of wealth: (trading rows, strategies)."""
     ran_out: list[str | None] | None
     """With flows, the first date on which each strategy could not pay one."""
+    weights: np.ndarray
+    """(trading rows, strategies, assets)."""
 
 
 def weights_of(policy: DatedSmpPolicy, now: DateState, holds_cash: bool, equal_mix_reward: float) -> Tensor:
@@ -79,26 +80,33 @@ class Ledger:
     def trade(self, calendar: Calendar, policy: DatedSmpPolicy, dates_since_fit: int, holds_cash: bool = False) -> None:
         """Take the calendar's next trading date, and hold until the one after.
 
-        Every strategy keeps the policy's reserve. One that can't pay an outflow is left with nothing.
+        Every strategy keeps the policy's reserve. One that can't pay an outflow is left with nothing, and one
+        that was ruined has stopped.
         """
         problem, panel, index = policy.problem, calendar.panel, self.trading_dates
         row, held = calendar.rows[index], calendar.held_over(index)
         state = calendar.factors_at(index, index - dates_since_fit, problem.market).expand(1, len(self.strategies), -1)
         date = torch.tensor([[[dates_since_fit % problem.steps]]])
         wealth = self.wealth + calendar.inflows[index]
-        can_pay = wealth > self.stocks @ problem.cost[:, None]
+        goes_on = (self.wealth > 0) | (index == 0)
+        can_pay = goes_on & (wealth > self.stocks.abs() @ problem.cost[:, None])
         wealth = torch.where(can_pay, wealth, NOTHING * calendar.problem.first_wealth)
         now = problem.state_at(date, wealth, state, can_pay * self.stocks / wealth)
         weights = weights_of(policy, now, holds_cash, calendar.equal_mix_reward(index))
         trade = execute(problem, now, torch.zeros_like(wealth), weights)
 
         moved = trade.amounts.abs()
-        cells = torch.cat([wealth, moved @ problem.cost[:, None], moved.sum(-1, keepdim=True), trade.weights], -1)
+        cells = (
+            torch.cat([wealth, moved @ problem.cost[:, None], moved.sum(-1, keepdim=True), trade.weights], -1) * goes_on
+        )
         self.rows += [
             [day(panel.dates[row]), name, *own] for name, own in zip(self.strategies, cells[0].tolist(), strict=True)
         ]
         returns = as_tensor(np.exp(panel.logs[held].sum(0)))
-        self.stocks, self.wealth = grow(trade.invested, trade.weights, math.exp(calendar.cash[held].sum()), returns)
+        self.wealth = (
+            goes_on * trade.invested * as_tensor(calendar.growth_after(index, trade.weights[0].numpy())[-1:].T)
+        )
+        self.stocks = (self.wealth > 0) * trade.invested * trade.weights * returns
 
     def table(self) -> list[list]:
         """The rows of backtest.csv, which leave out the money moved."""
@@ -109,24 +117,24 @@ class Ledger:
         panel, first = calendar.panel, calendar.rows[0]
         trades = np.array([row[2:] for row in self.rows]).reshape(self.trading_dates, len(self.strategies), -1)
         before, costs, traded, weights = trades[..., 0], trades[..., 1], trades[..., 2], trades[..., 3:]
+        shares = [amounts / before.clip(min=1e-300) for amounts in (costs, traded)]
         wealth, growth = [np.full_like(before[:1], calendar.problem.x0)], [before[:1]]
         for index in range(self.trading_dates):
-            held = calendar.held_over(index)
-            stocks, cash = np.exp(panel.logs[held].cumsum(0)), np.exp(calendar.cash[held].cumsum())[:, None]
-            wealth.append((before[index] - costs[index]) * (cash + (stocks - cash) @ weights[index].T))
-            growth.append(wealth[-1] * (growth[-1][-1] / before[index]))
-        years = np.append(0, panel.lengths[first + 1 :].cumsum()) / panel.periods
-        trading_rows = [row - first for row in calendar.rows[:-1]]
-        dates, is_empty = list(map(day, panel.dates[first:])), before <= NOTHING * calendar.problem.first_wealth
+            kept = (1 - shares[0][index]) * calendar.growth_after(index, weights[index])
+            wealth.append(before[index] * kept)
+            growth.append(growth[-1][-1] * kept)
+        trading_rows, dates = [row - first for row in calendar.rows[:-1]], list(map(day, panel.dates[first:]))
+        is_empty = (before > 0) & (before <= NOTHING * calendar.problem.first_wealth)
         ran_out = [dates[trading_rows[own.argmax()]] if own.any() else None for own in is_empty.T]
-        shares = costs / before, traded / before
         return History(
-            dates,
-            years,
-            np.vstack(wealth),
-            np.vstack(growth),
-            np.exp(np.append(0, calendar.cash[first + 1 :].cumsum())),
-            trading_rows,
-            *shares,
-            ran_out if calendar.flows else None,
+            dates=dates,
+            years=np.append(0, panel.lengths[first + 1 :].cumsum()) / panel.periods,
+            wealth=np.vstack(wealth),
+            growth=np.vstack(growth),
+            cash=np.exp(np.append(0, calendar.cash[first + 1 :].cumsum())),
+            trading_rows=trading_rows,
+            costs=shares[0],
+            traded=shares[1],
+            ran_out=ran_out if calendar.flows else None,
+            weights=weights,
         )

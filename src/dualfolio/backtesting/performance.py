@@ -8,6 +8,7 @@ import torch
 
 from dualfolio.backtesting.calendar import Calendar
 from dualfolio.backtesting.ledger import STRATEGIES, History
+from dualfolio.dated.features.leverage import Leverage
 from dualfolio.dated.problem import DatedProblem
 
 
@@ -30,6 +31,20 @@ def sure_returns(problem: DatedProblem, returns: np.ndarray, period: float) -> t
     return np.log(sure / problem.first_wealth) / period, utilities / (slopes * period)
 
 
+def add_leverage(strategies: dict[str, Any], leverage: Leverage, history: History, lengths: np.ndarray) -> None:
+    """What shorting and borrowing cost, and the date of any ruin. A ruined strategy has no return, and no lead."""
+    shorting, borrowing = (share[..., 0].numpy() for share in leverage.paid(torch.tensor(history.weights)))
+    for index, own in enumerate(strategies.values()):
+        for key, paid in (("shorting_bp", shorting), ("borrowing_bp", borrowing)):
+            own[key] = 1e4 * float(paid[:, index] @ lengths[:, 0] / lengths.sum()) / leverage.dt
+        is_gone = history.growth[:, index] == 0
+        own["ruined"] = history.dates[is_gone.argmax()] if is_gone.any() else None
+        if own["ruined"]:
+            own |= dict.fromkeys(("growth", "volatility", "sure_return"))
+        if own["ruined"] or strategies["policy"]["ruined"]:
+            own |= dict.fromkeys(("growth_error", "sure_return_error"))
+
+
 def performance(calendar: Calendar, history: History, promised: list[list[float]]) -> dict[str, Any]:
     """`promised` has a sure return and a gap for each fit. Periods may differ in length, as the last one often does.
 
@@ -37,7 +52,9 @@ def performance(calendar: Calendar, history: History, promised: list[list[float]
     """
     problem, marks = calendar.problem, [*history.trading_rows, len(history.dates) - 1]
     grown, lengths, years = history.growth[marks], np.diff(history.years[marks])[:, None], history.years[-1]
-    returns, mean_length = grown[1:] / grown[:-1], float(lengths.mean())
+    is_ruined, mean_length = grown[-1] == 0, float(lengths.mean())
+    grown = np.where(is_ruined, 1.0, grown)  # Its returns are left out below.
+    returns = grown[1:] / grown[:-1]
     logs, lags = np.log(returns), min(round(len(returns) ** (1 / 3)), len(returns) - 1)
     growth = logs.sum(0) / years
     surprises = logs - growth * lengths
@@ -61,6 +78,8 @@ def performance(calendar: Calendar, history: History, promised: list[list[float]
         }
         for i, name in enumerate(STRATEGIES[: len(growth)])
     }
+    if problem.leverage:
+        add_leverage(strategies, problem.leverage, history, lengths)
     promised_return, cash = float(np.mean([sure for sure, _ in promised])), history.cash[marks, None]
     over_cash, influence = sure_returns(problem, returns[:, :1] * cash[:-1] / cash[1:], mean_length)
     return {
@@ -69,8 +88,8 @@ def performance(calendar: Calendar, history: History, promised: list[list[float]
         "fits": len(promised),
         "promised_return": promised_return,
         "promised_over_cash": promised_return - calendar.source.rate,
-        "earned_over_cash": float(over_cash[0]),
-        "earned_error": standard_error(influence[:, 0], lags),
+        "earned_over_cash": None if is_ruined[0] else float(over_cash[0]),
+        "earned_error": None if is_ruined[0] else standard_error(influence[:, 0], lags),
         "has_own_cash": calendar.panel.riskless is not None,
         "widest_gap_bp": max(gap for _, gap in promised),
         "strategies": strategies,

@@ -16,6 +16,7 @@ from dualfolio.backtesting.ledger import Ledger
 from dualfolio.certificate import estimate_value_and_gap
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.sampling.sampler import DatedSampler
+from dualfolio.dated.state import DateState, Period
 from dualfolio.errors import Unaffordable
 from dualfolio.problems.settings import Settings
 from dualfolio.reading.series.align import day
@@ -23,6 +24,8 @@ from dualfolio.runs.engines import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 
 INPUT_SCALES = ("policy.scaler.centre", "policy.scaler.feature_spread")
+MOST_DRIFT = 1.5
+"""Of the limit on gross size. A fit starts from no larger holdings, though the trade itself is from the real ones."""
 MOST_LOG_GROWTH, RATES = 50, 201
 """Over the horizon. With outflows several rates may give one sum, so a grid of them finds the highest."""
 
@@ -38,6 +41,11 @@ class Walk:
     """Each fit's sure return a year, and its gap in bp."""
     unaffordable: list[str] = field(default_factory=list)
     """The dates of the fits at which the outflows ahead were more than the policy's wealth could be sure to meet."""
+
+
+class RoughSampler(DatedSampler):
+    def check_ruin(self, period: Period, later: DateState) -> None:
+        """The fits along the way aren't certified, so a path that one of them ruins only lowers its promise."""
 
 
 def sure_return(problem: DatedProblem, value: float) -> float:
@@ -70,14 +78,17 @@ def solve_from(problem: DatedProblem, settings: Settings, networks: dict[str, Te
 def fit_and_trade(walk: Walk, calendar: Calendar, settings: Settings) -> None:
     """Solve for the policy's own wealth and holdings on the next trading date, and trade by that until the next fit."""
     ledger, first = walk.ledger, walk.ledger.trading_dates
-    holdings = (ledger.stocks / ledger.wealth)[0, 0].nan_to_num().clamp(min=0).tolist()
+    shares, wealth = (ledger.stocks / ledger.wealth)[0, 0].nan_to_num(), float(ledger.wealth[0, 0])
+    holdings = (shares / (shares.abs().sum() / (MOST_DRIFT * calendar.problem.extent.gross)).clamp(min=1)).tolist()
+    if first and not wealth:  # The policy is ruined, but a rival still needs its fits.
+        wealth = calendar.problem.first_wealth
     try:
-        problem, holds_cash = calendar.problem_at(first, float(ledger.wealth[0, 0]), holdings), False
+        problem, holds_cash = calendar.problem_at(first, wealth, holdings), False
     except Unaffordable:  # New outflows have come within the horizon. Cash meets them for as long as anything can.
-        problem, holds_cash = calendar.problem_at(first, float(ledger.wealth[0, 0]), holdings, with_flows=False), True
+        problem, holds_cash = calendar.problem_at(first, wealth, holdings, with_flows=False), True
         walk.unaffordable.append(day(calendar.panel.dates[calendar.rows[first]]))
     method = solve_from(problem, settings, walk.networks)
-    value, gap_bp = estimate_value_and_gap(DatedSampler, problem, method.policy, problem.steps, settings.seed)
+    value, gap_bp = estimate_value_and_gap(RoughSampler, problem, method.policy, problem.steps, settings.seed)
     for dates_since_fit in range(min(calendar.dates_per_fit, calendar.trading_dates - first)):
         ledger.trade(calendar, method.policy, dates_since_fit, holds_cash)
     on_cash = float(problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state).rate)

@@ -10,15 +10,17 @@ import numpy as np
 from hydra.utils import get_object
 
 from dualfolio.cli.keys import GROUPS, option_advice
+from dualfolio.dated.advice.strategies import read_weights
 from dualfolio.dated.problem import DatedProblem
+from dualfolio.dated.step import first_date
 from dualfolio.errors import InputError, suggest
 from dualfolio.fitting.record import fit_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.problems.trading import long_only
 from dualfolio.runs import record
 from dualfolio.runs.posing import pose
 from dualfolio.support import storage
+from dualfolio.support.parts import as_tensor
 from dualfolio.validation import checks
 
 PROBLEM_KEYS = (*record.HOMES, *record.OPTIONAL, "horizon", "x0")
@@ -122,7 +124,9 @@ def read_audit(weights: Any, problem: Problem) -> np.ndarray | None:
     if weights is None:
         return None
     shares = checks.weights("audit", weights, problem.market.names)
-    return long_only("audit", shares, problem.market.names) if isinstance(problem, DatedProblem) else shares
+    if not isinstance(problem, DatedProblem):
+        return shares
+    return read_weights(problem, "audit", first_date(problem, 1), as_tensor(shares)).numpy()
 
 
 def read_audit_spending(choice: Any, weights: Any, problem: Problem) -> str | None:

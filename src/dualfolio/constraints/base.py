@@ -1,5 +1,6 @@
 """The interface of a constraint."""
 
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Self
 
@@ -61,6 +62,10 @@ class Constraint(Part):
     def nearest_and_cash_price(self, point: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
         """The second, (..., 1), is a cash reserve's multiplier. Only a set that was cut down to keep one has it."""
         return self.nearest(point, metric), point.new_zeros(1)
+
+    def most_gross(self, assets: int) -> float:
+        """A bound on Σ|π|, if it knows one."""
+        return math.inf
 
     def for_assets(self, names: list[str]) -> Self:
         """This constraint, checked and shaped for a market's assets."""

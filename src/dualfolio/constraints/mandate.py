@@ -188,6 +188,9 @@ class Mandate(Constraint):
 
         return Approach(ascent.forward if self.gross_max is None else step_in_parts, len(self.limits))
 
+    def most_gross(self, assets: int) -> float:
+        return np.inf if self.gross_max is None else self.gross_max
+
     def room(self, weights: Tensor) -> dict[str, Tensor]:
         parts = torch.cat([weights.clamp(min=0), weights.clamp(max=0)], -1)
         shared = {limit.rule: limit.most - parts @ as_tensor(limit.row) for limit in self.limits}

@@ -140,5 +140,8 @@ class Ball(Constraint):
             multiplier = (multiplier + (squared.sqrt() / self.radius - 1) * squared / curvature).clamp(min=0)
         return self.project(metric * point / (metric + multiplier))
 
+    def most_gross(self, assets: int) -> float:
+        return self.radius * math.sqrt(assets)
+
     def room(self, weights: Tensor) -> dict[str, Tensor]:
         return {f"‖weights‖ ≤ {self.radius:g}": self.radius - weights.norm(dim=-1)}

@@ -199,6 +199,18 @@ class Plan(NamedTuple):
         return self.savings.free <= NO_SAVINGS * self.means.total
 
 
+class Financing(NamedTuple):
+    """For one period: the fees fΔ and sΔ, or their prices aΔ and bΔ, which lie between nothing and those."""
+
+    short: Tensor
+    """(..., assets)."""
+    borrow: Tensor
+    """(..., 1)."""
+
+    def times(self, factor: Tensor) -> "Financing":
+        return Financing(self.short * factor, self.borrow * factor)
+
+
 class Multipliers(NamedTuple):
     """The constraint's prices in the one-period problem."""
 
@@ -210,6 +222,7 @@ class Multipliers(NamedTuple):
     """c."""
     log_cash_price: Tensor
     """log (1 + λ): the part of −n that is the reserve's price."""
+    financing: Financing | None = None
 
     @property
     def cash_price(self) -> Tensor:
@@ -218,7 +231,8 @@ class Multipliers(NamedTuple):
     @property
     def discount(self) -> Tensor:
         """The least δ."""
-        return self.cash_price - dot(self.face, self.compounded + self.cash_price)
+        discount = self.cash_price - dot(self.face, self.compounded + self.cash_price)
+        return discount + self.financing.borrow if self.financing else discount
 
     @property
     def compounded(self) -> Tensor:
@@ -228,7 +242,8 @@ class Multipliers(NamedTuple):
     @property
     def shared(self) -> Tensor:
         """The part of −n that all held stocks have in common, such as the budget's price."""
-        return -dot(self.face, self.normal) / self.face.sum(-1, keepdim=True).clamp(min=1e-9)
+        sizes = self.face.abs()
+        return -dot(sizes, self.normal) / sizes.sum(-1, keepdim=True).clamp(min=1e-9)
 
 
 class Optimum(NamedTuple):
@@ -239,10 +254,12 @@ class Optimum(NamedTuple):
     unprojected: Tensor
     projection_scale: Tensor
     """z and c."""
+    financing: Financing | None = None
 
     def multipliers(self, limits: Constraint) -> Multipliers:
         face, price = limits.nearest_and_cash_price(self.unprojected, self.projection_scale)
-        return Multipliers(face, self.projection_scale * (face - self.unprojected), self.projection_scale, price)
+        normal = self.projection_scale * (face - self.unprojected)
+        return Multipliers(face, normal, self.projection_scale, price, self.financing)
 
 
 class Choice(NamedTuple):

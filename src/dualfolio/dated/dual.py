@@ -36,6 +36,8 @@ def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, prices:
     The mean of m′ takes up what it can of this equation, Q's mean the next part, and u and δ any rest.
     """
     multiplier, discount, cash_price = constraint_price(problem, raw)
+    for for_stocks, for_discount in (feature.carrying_prices(raw) for feature in problem.features):
+        multiplier, discount = multiplier + for_stocks, discount + for_discount
     law, today = raw.law.bounded(), markup(problem, now, prices)
     right_side = 1 + (1 + discount) * today - multiplier
     log_return = law.excess_drifts(now.market, problem.market.assets, problem.dt) * problem.dt
@@ -49,10 +51,10 @@ def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, prices:
     miss = (right_side / (1 + later)).clamp(min=1e-100).log() - log_return
     change = miss.clamp(-raw.most_shift.abs(), raw.most_shift.abs())
 
-    # K lies in the simplex, so adding `rest` to u adds at most max(−rest) to δ_K(u). δ moves the right side too.
+    # The rest is added to u, and δ must rise with that. Its rise moves the right side too.
     rest = right_side - (log_return + change).exp() * (1 + later)
     most_markup = sum(feature.most_markup for feature in problem.features)
-    more_discount = (-rest).amax(-1, keepdim=True).clamp(min=0) / (1 - most_markup)
+    more_discount = problem.extent.support_rise(rest) / (1 - problem.extent.gross * most_markup)
     multiplier = multiplier + rest + more_discount * today
     law = law.shifted(now.market, change, problem.dt)
     return AdmissibleDual(multiplier, discount + more_discount, cash_price + more_discount, law, next_markups)
@@ -129,9 +131,10 @@ class DualPath:
         self.prices = self.next_prices(period, raw, control)
 
     def add_losses(self, period: Period, control: AdmissibleDual) -> None:
-        """Y (A (δ + p·u) − λρ)/(1 + δ) for the constraint, and Y times each feature's own term."""
+        """Y (A (δ + p·u + Δg) − λρ)/(1 + δ) for the constraint, and Y times each feature's own term."""
         trade, features = period.trade, self.problem.features
-        slack = (control.discount + dot(trade.weights, control.multiplier)) / (1 + control.discount)
+        unused = control.discount + dot(trade.weights, control.multiplier) + self.problem.carrying_cost(trade.weights)
+        slack = unused / (1 + control.discount)
         reserve_price = control.cash_price / (1 + control.discount)
         terms = {"constraint": trade.invested * slack - reserve_price * trade.after.reserve}
         for feature in features:

@@ -65,7 +65,7 @@ class DatedSmpPolicy(DatedPolicy):
     @property
     def sweep_work(self) -> float:
         if self.tuning.solves_trade:
-            return sum(adviser.sweep_work for adviser in self.advisers)
+            return max(adviser.sweep_work for adviser in self.advisers)
         return (self.scaler.myopic.sweeps + PROJECTIONS_BESIDE_SWEEPS) * self.problem.constraint.cost
 
     def forward(self, now: DateState, spending: Tensor | None = None, premium: Tensor | None = None) -> Orders:
@@ -181,11 +181,14 @@ class DatedSmpPolicy(DatedPolicy):
         problem, decision = self.problem, orders.decision
         if not MOST_DIRECTIONS < problem.market.noise <= MOST_CURVED_SHOCKS:
             return law
-        others, weights = self.value.other_directions(), orders.weights.clamp(0, 1)
+        others, weights = (
+            self.value.other_directions(),
+            orders.weights.clamp(problem.extent.lowest, problem.extent.highest),
+        )
         stocks = stocks_in(torch.cat([others, law.basis], 1), now.market.volatility, problem.market.assets)
         share = decision.plan.savings.rule_aversion / decision.plan.savings.utility_aversion
         size = decision.plan.aversion * problem.dt
-        size = size / (1 + size * dot(weights, now.market.volatility.variances) / MOST_CURVATURE)
+        size = size / (1 + size * dot(weights.abs(), now.market.volatility.variances) / MOST_CURVATURE)
         own = stocks[..., : others.shape[1]]
         from_portfolio = own - share[..., None] * (weights[..., None, :] @ own)
         return law.with_curvature(others, stocks.mT @ ((size * weights)[..., None] * from_portfolio))

@@ -9,17 +9,19 @@ from torch import Tensor, nn
 
 from dualfolio.constraints import Constraint
 from dualfolio.constraints.budget import budgeted
+from dualfolio.constraints.extent import extent_of
 from dualfolio.dated.decision import KINKED_WIDTH_BP
 from dualfolio.dated.features import PARTS
 from dualfolio.dated.features.base import Feature, FeaturePart, Setting
 from dualfolio.dated.features.borrowing import BorrowingBan
 from dualfolio.dated.features.costs import Costs
+from dualfolio.dated.features.leverage import RUIN_NOTE, Leverage
 from dualfolio.dated.features.partner import Partner
 from dualfolio.dated.features.reserve import Reserve, Shortfalls, refuse_unaffordable
 from dualfolio.dated.features.spending import Spending
 from dualfolio.dated.household import Household, log_anyone_alive
 from dualfolio.dated.payouts import Payout, Use
-from dualfolio.dated.state import ByName, DateState, Period
+from dualfolio.dated.state import ByName, DateState, Period, Trade
 from dualfolio.errors import InputError
 from dualfolio.markets import Market
 from dualfolio.problems.portfolio import Problem
@@ -82,14 +84,15 @@ class DatedProblem(Problem):
         self.trading = trading.for_market(market, self.horizon)
         self.set_dates(self.trading.per_year or 1)
         self.set_objective(given.get("spending"), given.get("partner"), as_in_format_2)
-        self.refuse_ruinous_weights()
+        self.extent = extent_of(self.constraint, market.names)
+        self.trading.settle_within(self.extent)
         self.set_features(given)
         self.cost = constant(self.trading.cost)
         """ε: (assets,)."""
         self.holdings = constant(self.trading.holdings[None, None] * self.x0 / self.first_wealth)
         """Shares of X₀: (1, 1, assets)."""
         # For reports, references and refusals. The engine itself only goes through `features`.
-        self.has_costs = bool(self.cost.any())
+        self.has_costs, self.is_long_short = bool(self.cost.any()), self.extent.is_long_short
         self.is_for_savers = any(feature.is_for_savers for feature in self.features)
         self.has_sums_of_money = any(feature.has_sums_of_money for feature in self.features)
         self.shows_trades = bool(self.holdings.any()) or self.has_costs or self.x0 != 1
@@ -119,19 +122,6 @@ class DatedProblem(Problem):
             raise InputError(
                 f"The factors explode at trading.per_year={per_year:g}: each period multiplies a deviation by "
                 f"{largest:.3g}. Trade more often, or give the factors a speed that suits the period."
-            )
-
-    def refuse_ruinous_weights(self) -> None:
-        """A lognormal return can ruin any short or borrowed position within a period."""
-        size = self.market.assets
-        directions = torch.cat([-torch.eye(size), torch.ones(1, size)]).double()
-        furthest = torch.cat([self.constraint.project(scale * directions[None])[0] for scale in (1, 1e3)])
-        shorts, borrows = furthest.min() < -1e-7, furthest.sum(-1).max() > 1 + 1e-7
-        if shorts or borrows:
-            raise InputError(
-                f"The constraint allows {'short positions' if shorts else 'borrowing'}, which can ruin an investor "
-                "between two dates. trading=dated needs constraint=simplex, or a set inside it, such as a mandate with "
-                "lower=0 and net_max=1."
             )
 
     def set_objective(self, spending: FeaturePart | None, partner: FeaturePart | None, as_in_format_2: bool) -> None:
@@ -199,6 +189,8 @@ class DatedProblem(Problem):
         self.parts = {key: part.for_setting(setting) for key, part in given.items()}
         """As validated for this problem, by their keys."""
         self.features: list[Feature] = [Costs(self.trading.cost, setting)] if self.trading.cost.any() else []
+        self.leverage = Leverage(self.trading, self.extent, self.dt) if self.extent.is_long_short else None
+        self.features += [self.leverage] if self.leverage else []
         self.features += [feature for part in self.parts.values() for feature in part.features(setting)]
         nothing = np.zeros((household.statuses, household.dates))
         inflows = [feature.expected_inflows() + nothing for feature in self.features]
@@ -209,7 +201,10 @@ class DatedProblem(Problem):
         """What the floor takes in each row, before tax."""
         self.first_inflow = float(self.inflows[0])
         self.has_income = any(own[:, 1:].any() for own in inflows) or any(own.pays_later for own in self.features)
-        self.reserve = self.needed_reserve(Shortfalls.of(needs, self.features))
+        shortfalls = Shortfalls.of(needs, self.features)
+        if self.leverage:
+            self.leverage.refuse_beside(self.features, shortfalls.can_arise)
+        self.reserve = self.needed_reserve(shortfalls)
         self.features += [self.reserve] if self.reserve else []
         self.features += [BorrowingBan()] if self.has_income or self.floor else []
         self.feature_modules = nn.ModuleList(self.features)  # So that their tables follow the problem to a device.
@@ -230,7 +225,7 @@ class DatedProblem(Problem):
             raise InputError(
                 "There is no wealth and no income: x0 must be positive, unless the first date pays an income"
             )
-        sold = self.x0 * (1 - float(self.trading.holdings @ self.trading.cost))
+        sold = self.x0 * (1 - float(abs(self.trading.holdings) @ self.trading.cost))
         refuse_unaffordable(sold + self.first_inflow - float(self.needs[0]), reserve, self.setting)
         return reserve
 
@@ -267,6 +262,7 @@ class DatedProblem(Problem):
     @property
     def notes(self) -> list[str]:
         notes = [*super().notes, *(note for part in self.parts.values() for note in part.notes)]
+        notes += [RUIN_NOTE] if self.leverage else []
         if self.horizon < self.posed_horizon:
             notes.append(
                 f"The plan ends after {self.horizon:g} years, since no one is left, or too few to matter, after that."
@@ -321,6 +317,14 @@ class DatedProblem(Problem):
         for feature in self.features:
             saved = feature.invested(now, weights, saved)
         return saved
+
+    def carrying_cost(self, weights: Tensor) -> Tensor | float:
+        """Δ g(p): the share of what is invested that holding the `weights` for a period costs."""
+        return sum(feature.carrying_cost(weights) for feature in self.features)
+
+    def is_ruined(self, trade: Trade, later: DateState) -> Tensor:
+        """Whether the period from a `trade` to the `later` date is one that the model leaves out."""
+        return self.leverage.is_ruined(trade, later) if self.leverage else later.date < 0
 
     def least_wealth(self, now: DateState) -> Tensor:
         """What today's floor and the reserve take."""

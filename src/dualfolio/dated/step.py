@@ -79,6 +79,8 @@ def arrive(
     now, date = trade.after, trade.after.date + 1
     row = problem.household.row(date, status)
     stocks, grown = grow(trade.invested, trade.weights, *returns)
+    for feature in problem.features:
+        stocks, grown = feature.after_returns(trade, returns[0], stocks, grown)
     inflow, earned = torch.zeros_like(grown), grown
     own: ByName = {}
     for feature in problem.features:

@@ -151,8 +151,7 @@ class DatedSmp(Method):
         for adviser in self.policy.advisers:
             start = adviser.scattered(start, explores, noise)
         state = start.state + explores * market.markov * state * self.policy.scaler.state_spread
-        within_budget = (holdings.abs() / market.assets).clamp(max=1 / market.assets)
-        holdings = torch.where(explores, within_budget, start.holdings)
+        holdings = torch.where(explores, self.problem.extent.scattered(holdings), start.holdings)
         start = self.problem.state_at(start.date, free, state, holdings, start.own, start.status)
         return start._replace(wealth=free + self.problem.least_wealth(start)), (~explores).double() * self.recipe.tilt
 
@@ -165,7 +164,7 @@ class DatedSmp(Method):
             multipliers = Multipliers(period.trade.weights, -drifts * problem.dt, nothing + 1, nothing)
         else:
             multipliers = decision.multipliers()
-        rows = {"discount": multipliers.discount}
+        rows = {"discount": multipliers.discount - (problem.carrying_cost(period.trade.weights) if self.weights else 0)}
         for adviser in self.trained_advisers:
             rows |= adviser.training_rows(period, multipliers)
         return rows

@@ -34,7 +34,7 @@ class Problem(nn.Module):
     """The sum of the objective's weights on utility."""
     floor = 0.0
     """Utility is that of the amount above this. A certainty equivalent has it added back."""
-    has_costs = has_income = has_sums_of_money = shows_trades = False
+    has_costs = has_income = has_sums_of_money = shows_trades = is_long_short = False
     age: float | None = None
     """The investor's at time 0, if it is known."""
 

@@ -9,6 +9,7 @@ from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
 from dualfolio.dated.features.borrowing import BorrowingBan
 from dualfolio.dated.features.costs import Costs
 from dualfolio.dated.features.income import Income, Pay
+from dualfolio.dated.features.leverage import Leverage
 from dualfolio.dated.features.spending import SpendingOnDates
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.errors import InputError
@@ -110,10 +111,11 @@ def exact_dated_value(problem: DatedProblem) -> float | None:
         or not (isinstance(utility, Crra) and type(utility) in (Crra, Log, Power))
     ):
         return None
-    low, high = problem.constraint.project(market.mixing.new_tensor([[[-9.0], [9.0]]])).flatten().clamp(0, 1).tolist()
+    low, high = problem.constraint.project(market.mixing.new_tensor([[[-1e3], [1e3]]])).flatten().tolist()
     sure, kinds = None, set(map(type, problem.features))
+    has_fees = problem.leverage and problem.leverage.financing
     with np.errstate(all="ignore"), contextlib.suppress(ValueError, NotConverged):  # SciPy refuses overflows.
-        if kinds <= {Costs} and type(market) in GRID_MARKETS:
+        if kinds <= {Costs, Leverage} and not has_fees and type(market) in GRID_MARKETS:
             growth = induction.log_growth(problem, utility.p, low, high)
             sure = None if growth is None else problem.x0 * np.exp(growth)
         elif kinds <= {Pay, Income, SpendingOnDates, BorrowingBan} and type(market) in CONSTANT_MARKETS:

@@ -15,6 +15,8 @@ CHEAP_WORK, MOST_WORK = 1e7, 8e7
 """Points of the grids, over all dates: about one second's worth, and the most that a reference may take."""
 REACH = 6.5
 """In deviations. The normal law has 10⁻¹⁰ of its mass beyond this."""
+LEAST_GROWTH = 0.2
+"""Of a short or borrowed position, at any node. Nearer to ruin, the nodes no longer cover what matters."""
 GRID_REACH, GRID_CLEARANCE = 7.0, 4.0
 """In deviations of the last date's factor: the grid's half-width, and how much of it must lie beyond what matters."""
 
@@ -100,11 +102,11 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
     """v at the start, for U = xᵖ/p and a weight between `low` and `high`. None if it is out of reach."""
     market, dt, cost, span = problem.market, problem.dt, float(problem.cost), max(high - low, 1e-12)
     # A limit that prices can push a holding across puts a kink in the value, which takes more nodes.
-    kinked = bool(cost) and (low > 0 or high < 1)
+    kinked = bool(cost) and (low, high) != (0, 1)
     grid = factor_grid(problem, 161 if cost else 301) if market.factors else np.zeros(1)
     nodes = (161 if kinked else 27) if market.factors else (641 if kinked else 81)
     variances = market.coefficients(problem.times(problem.steps), market.initial_state).volatility.variances
-    own, own_weights = normal_nodes(nodes, abs(power) * high * float(variances.max() * dt) ** 0.5)
+    own, own_weights = normal_nodes(nodes, abs(power) * max(high, -low) * float(variances.max() * dt) ** 0.5)
     other, other_weights = normal_nodes(41)
     count = max(21, round((65 if cost else 31) * span)) if market.factors else 601
     if (work := problem.steps * len(grid) * count * len(own)) > MOST_WORK:
@@ -137,6 +139,8 @@ def log_growth(problem: DatedProblem, power: float, low: float, high: float) -> 
             around = CubicSpline(grid, value)((grid[:, None] + spread * other).clip(grid[0], grid[-1]))
             later = CubicSpline(grid, certain(around, other_weights, power, 1))(reached)
         growth = 1 + shares * (ratio - 1)
+        if growth.min() < LEAST_GROWTH and (low < 0 or high > 1):
+            return None
         if cost and date < problem.steps - 1:
             later = before_trade(later, shares * ratio / growth)
         after = certain(rate * dt + np.log(growth) + later, own_weights, power, 1)

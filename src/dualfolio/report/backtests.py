@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from dualfolio.report.numbers import money, number
 
 Figures = dict[str, Any]
+COSTS = {"cost_bp": "cost, bp a year", "shorting_bp": "shorting", "borrowing_bp": "borrowing"}
 
 
 class HistoryTable(NamedTuple):
@@ -21,6 +22,8 @@ def promise_text(found: Figures) -> str:
     subject = "The models"
     if found.get("has_own_cash"):
         subject, promised, earned = "Over cash, the models", found["promised_over_cash"], found["earned_over_cash"]
+    if earned is None:
+        return f"{subject} promised a sure {promised:.2%} a year on average, and the policy was ruined."
     text = f"{subject} promised a sure {promised:.2%} a year on average, and the policy earned {earned:.2%}."
     if "earned_error" not in found:  # It wasn't always stored.
         return text
@@ -32,10 +35,14 @@ def walk_forward_table(found: Figures) -> HistoryTable:
     strategies, policy = found["strategies"], found["strategies"]["policy"]
 
     def with_lead(own: Figures, key: str) -> str:
-        lead = f" ({policy[key] - own[key]:+.2%} ± {own[key + '_error']:.2%})"
-        return f"{own[key]:.2%}{'' if own is policy else lead}"
+        if own[key] is None:
+            return "ruined"
+        if own is policy or policy[key] is None:
+            return f"{own[key]:.2%}"
+        return f"{own[key]:.2%} ({policy[key] - own[key]:+.2%} ± {own[key + '_error']:.2%})"
 
-    rows = [["strategy", "growth a year", "sure return", "drawdown", "turnover a year", "cost, bp a year"]]
+    costs = {key: heading for key, heading in COSTS.items() if key in policy}
+    rows = [["strategy", "growth a year", "sure return", "drawdown", "turnover a year", *costs.values()]]
     sentences = [
         promise_text(found),
         f"It ran from {found['dates'][0]} to {found['dates'][-1]}, with {found['fits']} fits.",
@@ -43,7 +50,10 @@ def walk_forward_table(found: Figures) -> HistoryTable:
     ]
     for name, own in strategies.items():
         returns = with_lead(own, "growth"), with_lead(own, "sure_return")
-        rows.append([name, *returns, f"{own['drawdown']:.1%}", f"{own['turnover']:.0%}", number(own["cost_bp"])])
+        paid = (number(own[key]) for key in costs)
+        rows.append([name, *returns, f"{own['drawdown']:.1%}", f"{own['turnover']:.0%}", *paid])
+        if own.get("ruined"):
+            sentences.append(f"The strategy {name} was ruined on {own['ruined']}, and stopped.")
         if own.get("ran_out"):
             sentences.append(f"The strategy {name} could not pay the outflow of {own['ran_out']}.")
     if short := found.get("unaffordable"):
@@ -78,6 +88,8 @@ def cohorts_table(found: Figures) -> HistoryTable:
     for name, own in found["strategies"].items():
         amounts = money(own["median"]), money(own["worst"]), own["worst_cohort"], *(money(own[key]) for key in further)
         rows.append([name, *amounts, f"{len(own['ran_out'])} of {len(cohorts)}"])
+        if ruined := own.get("ruined"):
+            sentences.append(f"{name} was ruined in {len(ruined)}, first in that of {ruined[0]}, and stopped there.")
     return HistoryTable("Cohorts", " ".join(sentences), rows)
 
 

@@ -33,11 +33,11 @@ def backtest_panels(found: dict[str, Any]) -> Iterator[Panel]:
     wealth = {name: np.array(own.get("row_wealth", own["wealth"])) for name, own in found["strategies"].items()}
     growth = {name: np.array(own.get("row_growth", wealth[name])) for name, own in found["strategies"].items()}
     falls = {name: path / np.maximum.accumulate(path) - 1 for name, path in growth.items()}
-    has_flows = "row_growth" in found["strategies"]["policy"]
+    reaches_zero = any("row_growth" in own or own.get("ruined") for own in found["strategies"].values())
     yield (
         "Back-test: growth",
         "On the data's own returns, after costs.",
-        figures.lines_picture(dates, wealth, "", "wealth", "plain" if has_flows else "log"),
+        figures.lines_picture(dates, wealth, "", "wealth", "plain" if reaches_zero else "log"),
     )
     yield (
         "Back-test: drawdown",

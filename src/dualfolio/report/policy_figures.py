@@ -18,6 +18,8 @@ Panel = tuple[str, str, bytes]
 """A title, a caption and a PNG."""
 MOST_LINES, MOST_BANDS, MOST_FACTORS = 8, 4, 8
 FLAT = 0.005
+FAR_OUTSIDE = 0.35
+"""A holding this far from the no-trade region is traded to its edge."""
 
 
 class Slice(NamedTuple):
@@ -65,10 +67,12 @@ def slices(rule: WeightFunction, outlook: Outlook) -> Iterator[Slice]:
 def band(rule: WeightFunction, arguments: dict[str, Any], asset: int) -> list[np.ndarray]:
     """The weights that a buyer and a seller of one stock stop at, with the others inside the region."""
     inside, edges = rule.weights(**arguments), []
-    for share in (0 * inside[:, asset], np.minimum(inside[:, asset] + 0.35, 1)):
+    shares = inside[:, asset] - FAR_OUTSIDE, inside[:, asset] + FAR_OUTSIDE
+    for share in shares if rule.problem.is_long_short else (0 * shares[0], shares[1].clip(max=1)):
         held = inside.copy()
         held[:, asset] = 0
-        held *= np.minimum((1 - share) / held.sum(1).clip(min=1e-12), 1)[:, None]
+        if not rule.problem.is_long_short:
+            held *= np.minimum((1 - share) / held.sum(1).clip(min=1e-12), 1)[:, None]
         held[:, asset] = share
         edges.append(rule.weights(**{**arguments, "holdings": held})[:, asset])
     return edges
@@ -101,11 +105,12 @@ def region_picture(rule: WeightFunction, arguments: dict[str, Any], pair: list[i
     rows = {**arguments, "t": np.array([arguments["t"]])}
     edges = np.array([band(rule, rows, asset) for asset in pair])[..., 0]
     reach = np.maximum(edges[:, 1] - edges[:, 0], 0.02)
-    grid = np.stack(np.meshgrid(*np.linspace((edges[:, 0] - reach).clip(min=0), edges[:, 1] + reach, 81).T), -1)
+    least, most = (-np.inf, np.inf) if rule.problem.is_long_short else (0, 1)
+    grid = np.stack(np.meshgrid(*np.linspace((edges[:, 0] - reach).clip(min=least), edges[:, 1] + reach, 81).T), -1)
     held = np.tile(rule.weights(**arguments), (81, 81, 1))
     held[..., pair] = grid
-    possible = held.sum(-1) <= 1
-    shape, columns = rule.columns(**{**arguments, "holdings": held / held.sum(-1, keepdims=True).clip(min=1)})
+    possible = held.sum(-1) <= most
+    shape, columns = rule.columns(**{**arguments, "holdings": held / (held.sum(-1, keepdims=True) / most).clip(min=1)})
     trade = rule.trade(*columns)  # type: ignore[operator]
     moves = (trade.amounts.numpy().reshape(*shape, -1) / arguments["wealth"])[..., pair]
 
@@ -179,6 +184,8 @@ FANS = {
     "reserve": ("Cash reserve", "least cash after the trade", "money"),
     "bequest": ("Bequest", "left on a death just before", "money"),
     "stocks": ("Share in stocks", "share of savings", "share"),
+    "gross_exposure": ("Gross exposure", "longs plus shorts, over wealth", "share"),
+    "net_exposure": ("Net exposure", "longs less shorts, over wealth", "share"),
 }
 """The title, the axis's label and its kind, for each of an outlook's series that is drawn."""
 

@@ -99,6 +99,18 @@ def annuity_advice(result: dict[str, Any], unit: str) -> list[tuple[str, str]]:
     return [("Annuity", advice)]
 
 
+def leverage(result: dict[str, Any]) -> list[tuple[str, str]]:
+    if "gross_exposure" not in result:
+        return []
+    gross, net = sum(map(abs, result["weights"])), sum(result["weights"])
+    later = f"{percent(result['gross_exposure'])} and {percent(result['net_exposure'])}"
+    trading, shorting, borrowing = (number(result[key]) for key in ("cost_bp", "shorting_bp", "borrowing_bp"))
+    return [
+        ("Exposure", f"gross {percent(gross)} and net {percent(net)} now, and on average {later}"),
+        ("Costs", f"in bp of wealth a year: later trades {trading}, shorting {shorting} and borrowing {borrowing}"),
+    ]
+
+
 def for_a_survivor(problem: Problem, sure: float) -> str:
     needs = getattr(problem.posed_parts.get("partner"), "survivor_needs", None)
     return "" if needs is None else f", which falls to {money(needs * sure)} for one who is left alone"
@@ -139,6 +151,7 @@ def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
                 f"{result['turnover']:.1%} of wealth a year, and cost {number(result['cost_bp'])} bp of it",
             )
         )
+    lines += leverage(result)
     if audit := result.get("audit"):
         lines.append(("Audit", f"your weights give up {loss_text(audit, unit)}"))
     return lines

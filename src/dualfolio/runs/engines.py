@@ -125,7 +125,7 @@ class DatedEngine:
         return exact_dated_value(self.problem)
 
     def refuse_infinite_value(self) -> None:
-        """On the simplex, none is known to be."""
+        """Under a bounded constraint, none is known to be."""
 
     def function(self, policy: Any) -> WeightFunction:
         return DatedFunction(self.problem, policy)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from dualfolio.dated.features import PARTS
+from dualfolio.dated.features.leverage.ruin import refuse_ruinous_limits
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.errors import InputError
 from dualfolio.problems.portfolio import Problem
@@ -31,4 +32,6 @@ def pose(**parts: Any) -> Problem:
             f"With trading.cost, memory grows as the assets times the market's shocks. That is {market.assets:,} × "
             f"{market.noise:,}, and the limit is {checks.MAX_COST_PAIRS:,}. Use fewer assets, or no cost."
         )
+    if isinstance(problem, DatedProblem) and problem.leverage:
+        refuse_ruinous_limits(problem)
     return problem

@@ -23,8 +23,9 @@ USUAL_RETIREMENT, SAFE_RATE = 65, 0.04
 
 
 def saver_rules(problem: DatedProblem, typical: Tensor) -> dict[str, WeightRule]:
-    """The stocks' part is shared among them as the policy's `typical` weights are."""
-    mix = typical / typical.sum() if typical.sum() > 1e-6 else torch.ones_like(typical) / problem.market.assets
+    """The stocks' part is shared among them as the policy's `typical` long positions are."""
+    longs = typical.relu()
+    mix = longs / longs.sum() if longs.sum() > 1e-6 else torch.ones_like(longs) / problem.market.assets
     rules: dict[str, WeightRule] = {"60/40": lambda *_: 0.6 * mix}
     if (age := problem.age) is not None:
         rules["(100 − age)% in stocks"] = lambda now, _: (1 - (age + now.t) / 100).clamp(0, 1) * mix

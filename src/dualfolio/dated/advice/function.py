@@ -11,7 +11,6 @@ from dualfolio.dated.state import ByName, DateState, Trade
 from dualfolio.dated.step import execute, first_date
 from dualfolio.errors import InputError
 from dualfolio.policies.function import NO_OUTPUTS, WeightFunction
-from dualfolio.problems.trading import long_only
 from dualfolio.support.parts import as_tensor
 
 LEAST_TRADE = 1e-9
@@ -78,7 +77,7 @@ class DatedFunction(WeightFunction):
             held = held[..., None].expand(*held.shape, len(names))
         if held.shape[-1] != len(names) or not held.isfinite().all():
             raise InputError(f"holdings must hold {len(names)} finite shares of wealth on its last axis")
-        return long_only("holdings", held, names)
+        return self.problem.extent.read_holdings("holdings", held)
 
     @torch.no_grad()
     def advice(self) -> dict[str, Any]:

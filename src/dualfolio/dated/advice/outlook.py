@@ -23,7 +23,7 @@ SHUFFLE = 633
 @dataclass
 class DatedOutlook(Outlook):
     figures: dict[str, float]
-    """The result's fields on turnover and costs."""
+    """The result's fields on turnover, exposure and costs."""
 
 
 def series_of(problem: DatedProblem, period: Period) -> ByName:
@@ -66,11 +66,14 @@ def dated_outlook(problem: DatedProblem, policy: DatedPolicy, seed: int) -> Date
     simulator, noise = DatedSimulator(problem, policy, first_date(problem, PATHS), 0.0), Noise(seed, Stream.DISPLAY)
     wealth, state = [simulator.now.wealth], [simulator.now.state]
     weights, traded, series, chances = [], [], defaultdict(list), None
-    log_ratio = simulator.log_life_ratio
+    log_ratio, means = simulator.log_life_ratio, defaultdict[str, float](float)
     for _ in range(problem.steps):
         period = simulator.advance(noise.increments(1, PATHS, problem.draws, 1.0))
         weights.append(resampled(period.trade.weights, chances)[:, :WEIGHT_PATHS].clone())
         traded.append(resampled(period.trade.amounts.abs() / period.now.wealth, chances).mean((0, 1)))
+        for feature in problem.features:
+            for name, values in feature.averaged(period.trade).items():
+                means[name] += float(resampled(values, chances).mean()) / problem.steps
         found = series_of(problem, period)
         for name, values in found.items():
             series[name].append(resampled(values, chances))
@@ -83,4 +86,4 @@ def dated_outlook(problem: DatedProblem, policy: DatedPolicy, seed: int) -> Date
         state.append(simulator.now.state)
     outlook = Outlook.of(problem, wealth, state, weights)
     outlook.series |= {name: quantiles(rows)[..., 0] for name, rows in series.items() if name != "alive"}
-    return DatedOutlook(**vars(outlook), figures=trading_figures(problem, torch.stack(traded)))
+    return DatedOutlook(**vars(outlook), figures=trading_figures(problem, torch.stack(traded)) | means)

@@ -68,9 +68,8 @@ def crashed(problem: DatedProblem, now: DateState, left: Tensor) -> DateState:
     deepest = DEEPEST_FALL * problem.first_wealth + (1 + NEAREST_TO_NEEDS) * problem.least_wealth(now)
     left = torch.where(now.wealth > deepest, left, 1.0)
     stocks, inflow = now.holdings * now.wealth, torch.as_tensor(now.inflow)
-    cash = (now.wealth - stocks.sum(-1, keepdim=True) - inflow).clamp(min=0)
-    if has_random_rate(problem, now):
-        cash = cash * left
+    cash = now.wealth - stocks.sum(-1, keepdim=True) - inflow
+    cash = cash * left if problem.leverage or has_random_rate(problem, now) else cash.clamp(min=0)
     own, sure, is_at_risk = dict(now.own), torch.zeros_like(cash), False
     for feature in problem.features:
         is_risky, changed = feature.in_crash(now, left)

@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dualfolio.constraints import Simplex
+from dualfolio.constraints import Constraint, Simplex, Unconstrained
 from dualfolio.dated.decision import Plan
 from dualfolio.dated.features.base import WeightRule
 from dualfolio.dated.features.costs.proximal import keep_untraded
+from dualfolio.dated.features.leverage.ruin import refuse_ruinous_weights
 from dualfolio.dated.household import ALIVE
 from dualfolio.dated.policy import DatedSmpPolicy
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import DatedPolicy, DateState, Orders, Stakes
+from dualfolio.dated.step import first_date
 from dualfolio.errors import InputError
 from dualfolio.policies.strategies import ask, keeps_to
-from dualfolio.problems.trading import long_only
 from dualfolio.support.parts import as_tensor
 from dualfolio.validation import checks
 
@@ -25,8 +26,12 @@ SpendingRule = Callable[[DateState], Tensor]
 NEEDS_SPENDING = "A spending rule needs a solution with spending=optimal"
 
 
+def widest_set(problem: DatedProblem) -> Constraint:
+    return Unconstrained() if problem.leverage else Simplex()
+
+
 class DatedStrategy(DatedPolicy):
-    """What isn't given is left to the solution's policy, the `guide`. It may go anywhere in the simplex."""
+    """What isn't given is left to the solution's policy, the `guide`. It may leave the constraint."""
 
     has_dual = False
 
@@ -42,7 +47,7 @@ class DatedStrategy(DatedPolicy):
         self.problem, self.guide = guide.problem, guide
         self.weight_rule, self.spending_rule = weights, spending
         self.keeps_reserve, self.buys_annuities = keeps_reserve, buys_annuities
-        self.limits, self.within_limits = Simplex(), True
+        self.limits, self.within_limits = widest_set(guide.problem), True
 
     @property
     def sweep_work(self) -> float:
@@ -76,18 +81,25 @@ def offered(problem: DatedProblem, now: DateState) -> dict[str, Tensor | np.ndar
     return {"holdings": now.holdings, **columns}
 
 
+def read_weights(problem: DatedProblem, key: str, now: DateState, weights: Tensor) -> Tensor:
+    weights = problem.extent.read_weights(key, weights)
+    if problem.leverage:
+        refuse_ruinous_weights(problem, now.t, now.state, weights)
+    return weights
+
+
 def users_weights(problem: DatedProblem, strategy: Any) -> WeightRule:
-    names = problem.market.names
+    names, key = problem.market.names, "The strategy's weights"
     if not callable(strategy):
-        fixed = long_only("The strategy's weights", as_tensor(checks.weights("audit", strategy, names)), names)
+        fixed = read_weights(problem, key, first_date(problem, 1), as_tensor(checks.weights("audit", strategy, names)))
         return lambda *_: fixed
 
     def weights(now: DateState, plan: Plan) -> Tensor:
         answer = ask("The strategy", strategy, now, names, **offered(problem, now))
-        chosen = long_only("The strategy's weights", answer, names)
+        chosen = read_weights(problem, key, now, answer)
         if problem.has_costs and not problem.has_spending:
             # A weight that is left as it is held asks for no trade, whatever the others' costs do to its share.
-            return keep_untraded(chosen, now.holdings, Simplex(), problem.cost)
+            return keep_untraded(chosen, now.holdings, widest_set(problem), problem.cost)
         return chosen
 
     return weights

@@ -14,7 +14,7 @@ PARTS: dict[str, type[FeaturePart]] = {
     "annuity": Annuity,
     "partner": Partner,
 }
-"""What a user poses each with, by its config key and its argument of `solve`. Costs come with `Dated`.
+"""What a user poses each with, by its config key and its argument of `solve`. Costs and fees come with `Dated`.
 
 Features act in this order, and an exported policy takes their arguments in it, so a new one goes last.
 """

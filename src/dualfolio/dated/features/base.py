@@ -164,6 +164,14 @@ class Feature(nn.Module):
         """What it leaves of the `money` that is to be invested at `weights`. The dual must account for the rest."""
         return money
 
+    def carrying_cost(self, weights: Tensor) -> Tensor | float:
+        """The share of what is invested that holding `weights` for a period costs. It joins the constraint's term."""
+        return 0.0
+
+    def after_returns(self, trade: Trade, cash_return: Tensor, stocks: Tensor, grown: Tensor) -> tuple[Tensor, Tensor]:
+        """What it leaves of the money in the `stocks`, and of all that has `grown`."""
+        return stocks, grown
+
     def payouts(self, period: Period) -> list[Tensor]:
         """Money that gives utility on the period's first date. Each adds Ũ(Y) + cY − U(c) to the gap."""
         return []
@@ -195,6 +203,10 @@ class Feature(nn.Module):
     def admissible_prices(self, prices: DualState) -> DualState:
         """The first date's prices, with its own put into their range."""
         return prices
+
+    def carrying_prices(self, raw: RawDual) -> tuple[Tensor | float, Tensor | float]:
+        """Its parts of u and δ. For any weights p,  δ + p·u + its `carrying_cost`  must be at least 0."""
+        return 0.0, 0.0
 
     def markup(self, prices: DualState) -> Tensor | float:
         """Its part of m, by which the dual values each stock at 1 + m times its mid price."""
@@ -250,6 +262,10 @@ class Feature(nn.Module):
 
     def shown(self, now: DateState, trade: Trade) -> ByName:
         """Further series for the report."""
+        return {}
+
+    def averaged(self, trade: Trade) -> ByName:
+        """Fields of the result, which has their means over dates and paths."""
         return {}
 
     def arguments_at(self, now: DateState) -> ByName:

@@ -23,8 +23,9 @@ from dualfolio.dated.dual import DualPath
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.sampling.paths import DatedPaths, DualTotals, Payouts
 from dualfolio.dated.sampling.variates import DatedVariates
-from dualfolio.dated.state import ByName, DatedPolicy
+from dualfolio.dated.state import ByName, DatedPolicy, DateState, Period
 from dualfolio.dated.step import DatedSimulator, first_date
+from dualfolio.errors import RunFailed
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.settings import Sampling
 from dualfolio.support.noise import Noise
@@ -122,6 +123,7 @@ class DatedSampler:
         for date in range(problem.steps):
             normals = draw().to(problem.holdings.device)
             period = simulator.advance(normals)
+            self.check_ruin(period, simulator.now)
             if self.has_dual and date == 0:
                 payouts.dual = DualPath(simulator, period)
             payouts.add_date(period.fork, period.now, period.log_ratio, problem.payouts(period), period.orders)
@@ -132,6 +134,13 @@ class DatedSampler:
         last = simulator.now
         payouts.add_date(simulator.fork, last, simulator.log_ratio, problem.last_payouts(last), None)
         return payouts.as_paths(variates)
+
+    def check_ruin(self, period: Period, later: DateState) -> None:
+        if self.problem.is_ruined(period.trade, later).any():
+            raise RunFailed(
+                "A simulated path lost over 99% of its wealth in one period. The model leaves out such periods, and "
+                "here they aren't rare enough for that. Trade more often, or tighten the limits."
+            )
 
     def prices(self, dual: DualTotals) -> Tensor:
         return (dual.log_prices + self.log_multiple).exp()

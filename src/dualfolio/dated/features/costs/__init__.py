@@ -41,7 +41,7 @@ class Costs(Feature):
 
     def spendable(self, now: DateState, money: Tensor) -> Tensor:
         """What selling everything would raise."""
-        return money * (1 - dot(now.holdings, self.cost))
+        return money * (1 - dot(now.holdings.abs(), self.cost))
 
     def invested(self, now: DateState, weights: Tensor, money: Tensor) -> Tensor:
         return after_costs(money, weights, now.holdings * now.wealth, self.cost)

@@ -98,35 +98,42 @@ class CostAdviser(Adviser):
     def trades_again(self, date: Tensor) -> Tensor:
         return date < self.problem.steps - 1
 
-    def one_period(self, now: DateState, plan: Plan) -> Quadratic:
-        dt = self.problem.dt
-        return Quadratic(
-            plan.excess * dt, plan.aversion * dt, torch.zeros_like(self.problem.cost), now.market.volatility
-        )
-
     def choose_weights(self, now: DateState, plan: Plan) -> Choice:
         """Maximise the period's objective, plus the worth of the position on later dates, less today's costs."""
-        problem, one_period = self.problem, self.one_period(now, plan)
+        problem, one_period = self.problem, proximal.one_period(self.problem, now, plan)
         stock_inputs = self.networks.stock_inputs(now, one_period)
         continuation = self.networks.continuation(
             now.t, now.date, plan.inputs.observed, stock_inputs, one_period.aversion
         )
         held = held_shares(now, plan.savings)
         optimum = proximal.maximise(continuation.added_to(one_period), plan.limits, held, problem.cost, self.sweeps)
-        weights = proximal.keep_untraded(optimum.weights, held, problem.constraint, problem.cost)
-        return Choice(
-            weights, optimum, Position(one_period, continuation, stock_inputs, torch.sign(optimum.weights - held))
+        weights = proximal.keep_untraded(
+            optimum.weights, held, problem.constraint, problem.cost, bool(problem.leverage)
+        )
+        if optimum.financing:  # The objective counted the fees of later periods too.
+            optimum = optimum._replace(financing=optimum.financing.times(1 / (1 + continuation.periods)))
+        sides = torch.sign(optimum.weights - held)
+        return Choice(weights, optimum, Position(one_period, continuation, stock_inputs, sides))
+
+    def period_gradient(self, orders: Orders) -> Tensor:
+        """With the fees. A stock that isn't held takes half of its fee, so that its markup doesn't jump about."""
+        _, optimum, position = orders.decision.choice
+        gradient = position.one_period.gradient(orders.weights)
+        if not optimum.financing:
+            return gradient
+        return (
+            gradient + position.one_period.financing.short * (1 - optimum.weights.sign()) / 2 - optimum.financing.borrow
         )
 
     def markups(self, now: DateState, orders: Orders, multipliers: Multipliers) -> Markups:
         """For a stock that isn't traded,  εq = one period's gradient + the constraint's multiplier + ε E q′."""
         decision, weights, networks = orders.decision, orders.weights, self.networks
         position: Position = decision.choice.kept
-        gradient = position.one_period.gradient(weights)
+        gradient = self.period_gradient(orders)
         ahead = position.continuation.gradient(gradient, weights)
         shared_price = multipliers.shared
         # Where a stock isn't held, the markup and not the ban on shorting takes up what it can.
-        gradient = gradient + torch.where(multipliers.face > 1e-9, multipliers.normal, -shared_price)
+        gradient = gradient + torch.where(multipliers.face.abs() > 1e-9, multipliers.normal, -shared_price)
         inputs = networks.position_inputs(now, position.stock_inputs, weights, gradient + ahead, ahead, shared_price)
         function = networks.next_markup(now, decision.plan.inputs.observed, inputs, weights)
         under_q = self.under_q(function, decision.law, now)
@@ -147,7 +154,7 @@ class CostAdviser(Adviser):
         markups = self.markups(now, orders, draft.multipliers)
         ahead = continuation.gradient(one_period.gradient(weights), weights)
         view = continuation.view - ahead + problem.cost * (markups.expected - prices.own[NAME])
-        objective = continuation._replace(view=view).added_to(one_period)
+        objective = continuation._replace(view=view).added_to(one_period)._replace(financing=one_period.financing)
         free, limits = torch.zeros_like(problem.cost), decision.plan.limits
         optimum = proximal.maximise(objective, limits, weights, free, self.sweeps, decision.choice.optimum)
         multipliers = optimum.multipliers(limits)
@@ -168,8 +175,8 @@ class CostAdviser(Adviser):
         return {
             "weights": orders.weights,
             "period_aversion": position.one_period.aversion,
-            "period_gradient": position.one_period.gradient(orders.weights),
-            "on_edge": (position.sides != 0) & (orders.weights > 1e-6),
+            "period_gradient": self.period_gradient(orders),
+            "on_edge": (position.sides != 0) & (orders.weights.abs() > 1e-6),
             "position_inputs": markups.position_inputs.float(),
             "standardised": self.networks.standardised(now, orders.weights, noise),
             "markup": markups.today,
@@ -184,7 +191,7 @@ class CostAdviser(Adviser):
         one_period, continuation, _, sides = orders.decision.choice.kept
         curvature = one_period.aversion * now.market.volatility.variances * (1 + continuation.periods)
         bands = (orders.weights - held_shares(now, orders.decision.plan.savings)).abs() * curvature / self.networks.cost
-        is_left_out = (sides == 0) & (orders.weights < 1e-6)
+        is_left_out = (sides == 0) & (orders.weights.abs() < 1e-6)
         return torch.where(is_left_out, UNHELD_WEIGHT, (1 + BAND_WEIGHT * bands).clamp(max=MOST_WEIGHT))
 
     def targets(self, rows: ByName) -> ByName:
@@ -228,16 +235,22 @@ class CostAdviser(Adviser):
         return losses * (INSIDE_WEIGHT + EDGE_WEIGHT * rows["on_edge"])
 
     def familiar_rules(self) -> dict[str, WeightRule]:
-        return {
-            "Going to the cost-free target on every date": self.cost_free_target,
+        """A short or borrowed position that is left alone would leave its limits, and could be ruined."""
+        seldom = {
             "Going to it once a year": self.rebalancing_every(max(1, round(1 / self.problem.dt))),
             "Buying it, and holding": self.rebalancing_every(self.problem.steps),
+        }
+        return {
+            "Going to the cost-free target on every date": self.cost_free_target,
+            **({} if self.problem.leverage else seldom),
             "A one-period optimiser that knows the costs": self.one_period_optimum,
         }
 
     def cost_free_target(self, now: DateState, plan: Plan) -> Tensor:
         constraint, free = plan.limits, torch.zeros_like(self.problem.cost)
-        optimum = proximal.maximise(self.one_period(now, plan), constraint, now.holdings, free, self.sweeps)
+        optimum = proximal.maximise(
+            proximal.one_period(self.problem, now, plan), constraint, now.holdings, free, self.sweeps
+        )
         return constraint.project(optimum.weights)
 
     def rebalancing_every(self, dates: int) -> WeightRule:
@@ -252,5 +265,5 @@ class CostAdviser(Adviser):
 
     def one_period_optimum(self, now: DateState, plan: Plan) -> Tensor:
         constraint, cost, held = self.problem.constraint, self.problem.cost, held_shares(now, plan.savings)
-        optimum = proximal.maximise(self.one_period(now, plan), plan.limits, held, cost, self.sweeps)
+        optimum = proximal.maximise(proximal.one_period(self.problem, now, plan), plan.limits, held, cost, self.sweeps)
         return proximal.keep_untraded(optimum.weights, held, constraint, cost)

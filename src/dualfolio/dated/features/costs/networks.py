@@ -56,7 +56,9 @@ class Continuation(NamedTuple):
     def added_to(self, one_period: Quadratic) -> Quadratic:
         """The objective whose gradient is the period's own, plus ε E q′."""
         gain = one_period.gain * (1 + self.periods) + self.view
-        return Quadratic(gain, one_period.aversion * (1 + self.periods), self.diagonal, one_period.volatility)
+        financing = one_period.financing and one_period.financing.times(1 + self.periods)
+        aversion = one_period.aversion * (1 + self.periods)
+        return Quadratic(gain, aversion, self.diagonal, one_period.volatility, financing)
 
     def gradient(self, period_gradient: Tensor, weights: Tensor) -> Tensor:
         return self.view + self.periods * period_gradient - self.diagonal * weights
@@ -109,9 +111,8 @@ class CostNetworks(nn.Module):
         recipe = dataclasses.replace(recipe, width=recipe.width or (WIDTH if is_wide else NARROW_WIDTH))
         seen, clock = observed + STOCK_INPUTS + EMBEDDING, scaler.time_features
         self.region = Network(seen, REGION_OUTPUTS, recipe, clock, problem.steps)
-        self.response = Network(
-            seen + POSITION_INPUTS, RESPONSE_OUTPUTS + market.factors + SIGNAL_OUTPUTS, recipe, clock, problem.steps
-        )
+        outputs = RESPONSE_OUTPUTS + market.factors + SIGNAL_OUTPUTS
+        self.response = Network(seen + POSITION_INPUTS, outputs, recipe, clock, problem.steps)
 
     def set_small_cost_band(self, moves: Tensor) -> None:
         """The half-width is ∛(3ε v/(γσ²)), where v is the variance a year of a holding's distance from its target.
@@ -121,6 +122,9 @@ class CostNetworks(nn.Module):
         problem, variances = self.problem, self.typical_variances
         aversion = problem.utility.at(problem.first_wealth)[2]
         weights = self.typical_weights.clamp(*TYPICAL_WEIGHTS)
+        if problem.extent.is_long_short:  # Outside those, a weight moves faster again.
+            is_outside = (self.typical_weights < -TYPICAL_WEIGHTS[0]) | (self.typical_weights > 2 - TYPICAL_WEIGHTS[1])
+            weights = torch.where(is_outside, self.typical_weights, weights)
         from_prices = (weights * (1 - weights)).square() * variances
         from_factors = (moves / (aversion * variances[:, None])).square().sum(-1) / problem.dt
         self.half_width = nn.Buffer((3 * self.cost * (from_prices + from_factors) / (aversion * variances)) ** (1 / 3))
@@ -162,9 +166,9 @@ class CostNetworks(nn.Module):
         """With the position added. `today` is εq before it is clipped, and `ahead` is the region's ε E q′."""
         distance = today / self.cost - (today / self.cost).clamp(-1, 1)
         today, ahead = ((markup / self.cost).clamp(-FURTHEST_MARKUP, FURTHEST_MARKUP) for markup in (today, ahead))
-        bands_from_zero = (weights / self.half_width).clamp(max=MOST_BANDS)
+        bands_from_zero = (weights / self.half_width).clamp(-MOST_BANDS, MOST_BANDS)
         # Weights are shifted and scaled to be of order one.
-        size, total = 3 * weights.sqrt() - 1, 3 * weights.sum(-1, keepdim=True) - 2
+        size, total = 3 * weights.abs().sqrt() * weights.sign() - 1, 3 * weights.sum(-1, keepdim=True) - 2
         columns = ahead, today, today.clamp(-1, 1), size, bands_from_zero, total, torch.asinh(shared_price / self.cost)
         far = (
             size.clamp(-FURTHEST_SIGNAL, FURTHEST_SIGNAL).asinh()
@@ -186,7 +190,7 @@ class CostNetworks(nn.Module):
         """Untrained, the centre is the region's E q′, and a stock's markup falls as it outgrows the portfolio."""
         outputs = self.each_stock(self.response, t, observed, position_inputs)
         centre, curve, on_stock, on_portfolio, on_signal, on_held = outputs[..., :RESPONSE_OUTPUTS].unbind(-1)
-        total = weights.sum(-1, keepdim=True)
+        total = weights.abs().sum(-1, keepdim=True)
         bands_moved = weights * (self.typical_variances * self.problem.dt).sqrt() / self.half_width
         stock = (RESPONSE_SCALE * on_stock - 1) * bands_moved
         portfolio = (RESPONSE_SCALE * on_portfolio + total) * bands_moved
