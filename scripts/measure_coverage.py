@@ -1,8 +1,8 @@
 """How often does the 99% interval hold the exact value? Solves seeded random problems, many of them undertrained.
 
-`--runs` problems trade continuously, and as many trade on dates. Each kind goes round every market in conf/market.
-A quarter as many more are households, with flows, a floor, tax or a bequest, as many again are couples
-or can buy annuities, and as many again are long–short.
+`--runs` problems trade continuously, and as many trade on dates. Each kind goes round the markets in conf/market.
+Four more families have a quarter as many each: households, with flows, a floor, tax or a bequest; couples and
+annuities; the two markets that learn; and long–short books.
 
 Usage: .venv/bin/python scripts/measure_coverage.py [--runs 240] [--workers 2] [--first 0] [--only dated]
 """
@@ -23,10 +23,11 @@ from exact_long_short import Book
 
 import dualfolio as df
 
-MARKETS = sorted(path.stem for path in (Path(__file__).parents[1] / "conf" / "market").glob("*.yaml"))
+LEARNING = ("learning", "bayesian")
+MARKETS = sorted({path.stem for path in (Path(__file__).parents[1] / "conf" / "market").glob("*.yaml")} - {*LEARNING})
 CONSTANT = ("black_scholes", "prices", "random_volatility")
 """The markets in which a saver has an exact value."""
-FAMILIES = {"continuous": 1, "dated": 1, "households": 0.25, "lives": 0.25, "long_short": 0.25}
+FAMILIES = {"continuous": 1, "dated": 1, "households": 0.25, "lives": 0.25, "learning": 0.25, "long_short": 0.25}
 """Each one's share of `--runs`."""
 LIVES = {"partner": "couples", "annuity": "annuities"}
 BRIEF = {"certificate": {"effort": 0.02}}
@@ -269,6 +270,10 @@ def attempt(job: tuple[str, int]) -> Outcome | None:
     elif family == "lives":
         name, (plain, arguments) = "black_scholes", lives_problem(index)
         kind = "on dates, " + " with ".join(word for key, word in LIVES.items() if key in arguments)
+    elif family == "learning":
+        name, is_dated = LEARNING[index % 2], index // 2 % 3 > 0
+        kind, arguments = (dated_problem if is_dated else continuous_problem)(index, name)
+        kind = f"learning, {'on dates' if is_dated else 'continuous'}"
     elif family == "long_short":
         kind, (plain, arguments) = "on dates, long–short", long_short_problem(index)
         name = "black_scholes" if plain else "var"

@@ -133,3 +133,10 @@ def test_a_couple_with_annuities_stored_in_format_4_keeps_its_policy():
     assert {feature.name for feature in solution.problem.features} >= {"partner", "annuity", "bequest", "reserve"}
     for name in ("weights", "spend", "annuitise"):
         np.testing.assert_allclose(getattr(solution, name)(**stored["arguments"]), stored[name], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["learning", "long-short"])
+def test_a_learner_and_a_long_short_book_stored_in_format_4_keep_their_policies(name):
+    folder = STORED.with_name("format-4") / name
+    stored = json.loads((folder / "policy.json").read_text())
+    np.testing.assert_allclose(df.load(folder).weights(**stored["arguments"]), stored["weights"], atol=1e-5)

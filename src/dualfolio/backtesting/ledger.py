@@ -96,17 +96,13 @@ class Ledger:
         trade = execute(problem, now, torch.zeros_like(wealth), weights)
 
         moved = trade.amounts.abs()
-        cells = (
-            torch.cat([wealth, moved @ problem.cost[:, None], moved.sum(-1, keepdim=True), trade.weights], -1) * goes_on
-        )
+        cells = goes_on * torch.cat([wealth, moved @ problem.cost[:, None], moved.sum(-1, True), trade.weights], -1)
         self.rows += [
             [day(panel.dates[row]), name, *own] for name, own in zip(self.strategies, cells[0].tolist(), strict=True)
         ]
-        returns = as_tensor(np.exp(panel.logs[held].sum(0)))
-        self.wealth = (
-            goes_on * trade.invested * as_tensor(calendar.growth_after(index, trade.weights[0].numpy())[-1:].T)
-        )
-        self.stocks = (self.wealth > 0) * trade.invested * trade.weights * returns
+        growth = calendar.growth_after(index, trade.weights[0].numpy())[-1]
+        self.wealth = goes_on * trade.invested * as_tensor(growth)[:, None]
+        self.stocks = (self.wealth > 0) * trade.invested * trade.weights * as_tensor(np.exp(panel.logs[held].sum(0)))
 
     def table(self) -> list[list]:
         """The rows of backtest.csv, which leave out the money moved."""
@@ -117,10 +113,10 @@ class Ledger:
         panel, first = calendar.panel, calendar.rows[0]
         trades = np.array([row[2:] for row in self.rows]).reshape(self.trading_dates, len(self.strategies), -1)
         before, costs, traded, weights = trades[..., 0], trades[..., 1], trades[..., 2], trades[..., 3:]
-        shares = [amounts / before.clip(min=1e-300) for amounts in (costs, traded)]
+        cost_shares, traded_shares = (amounts / before.clip(min=1e-300) for amounts in (costs, traded))
         wealth, growth = [np.full_like(before[:1], calendar.problem.x0)], [before[:1]]
         for index in range(self.trading_dates):
-            kept = (1 - shares[0][index]) * calendar.growth_after(index, weights[index])
+            kept = (1 - cost_shares[index]) * calendar.growth_after(index, weights[index])
             wealth.append(before[index] * kept)
             growth.append(growth[-1][-1] * kept)
         trading_rows, dates = [row - first for row in calendar.rows[:-1]], list(map(day, panel.dates[first:]))
@@ -133,8 +129,8 @@ class Ledger:
             growth=np.vstack(growth),
             cash=np.exp(np.append(0, calendar.cash[first + 1 :].cumsum())),
             trading_rows=trading_rows,
-            costs=shares[0],
-            traded=shares[1],
+            costs=cost_shares,
+            traded=traded_shares,
             ran_out=ran_out if calendar.flows else None,
             weights=weights,
         )

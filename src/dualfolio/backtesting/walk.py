@@ -24,6 +24,7 @@ from dualfolio.runs.engines import build_method
 from dualfolio.runs.training import TrainingMonitor, train
 
 INPUT_SCALES = ("policy.scaler.centre", "policy.scaler.feature_spread")
+"""Predictors keep their scales from fit to fit. Learned drifts are seen against each fit's own."""
 MOST_DRIFT = 1.5
 """Of the limit on gross size. A fit starts from no larger holdings, though the trade itself is from the real ones."""
 MOST_LOG_GROWTH, RATES = 50, 201
@@ -36,7 +37,7 @@ class Walk:
 
     ledger: Ledger
     networks: dict[str, Tensor] | None = None
-    """The last fit's, with the scales of their inputs."""
+    """The last fit's, with any INPUT_SCALES."""
     promised: list[list[float]] = field(default_factory=list)
     """Each fit's sure return a year, and its gap in bp."""
     unaffordable: list[str] = field(default_factory=list)
@@ -93,7 +94,8 @@ def fit_and_trade(walk: Walk, calendar: Calendar, settings: Settings) -> None:
         ledger.trade(calendar, method.policy, dates_since_fit, holds_cash)
     on_cash = float(problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state).rate)
     walk.promised.append([on_cash if holds_cash else sure_return(problem, value), gap_bp])
-    walk.networks = method.networks() | {name: method.get_buffer(name) for name in INPUT_SCALES}
+    scales = INPUT_SCALES if calendar.panel.predictors is not None else ()
+    walk.networks = method.networks() | {name: method.get_buffer(name) for name in scales}
 
 
 def walk_on(

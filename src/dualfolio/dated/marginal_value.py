@@ -89,6 +89,7 @@ class MarginalValue(nn.Module):
         weights = problem.constraint.project(scaler.myopic.dual(sample).unprojected) + LEAST_WEIGHT
         uncertainty = problem.market.drift_uncertainty(problem.times(problem.steps), weights.mean((0, 1)))
         self.drift_uncertainty = uncertainty.flatten().numpy()
+        """The variance of a typical portfolio's Sharpe ratio, on each date."""
         self.set_rule(foresight)
         self.set_units(tuning)
         self.calendar = nn.Buffer(torch.stack([problem.household.table(own) for own in self.calendar_inputs()], -1))

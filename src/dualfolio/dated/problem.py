@@ -141,7 +141,7 @@ class DatedProblem(Problem):
             self.set_spending(spending)
             self.end_on(last and last + bool(spending.bequest_years))
         self.last_living_date, dates = last, self.steps + 1
-        lives = np.arange(dates) <= last
+        self.lives = lives = np.arange(dates) <= last
         self.household = Household(log_survivals[:, :dates], lives, self.dt, needs, least)
         self.log_weights = constant(logs[:dates])
         """log(βᵗ S(t)), for each date."""
@@ -181,7 +181,7 @@ class DatedProblem(Problem):
             dt=self.dt,
             use=self.use,
             log_weights=self.log_weights.numpy(),
-            lives=np.arange(self.steps + 1) <= self.last_living_date,
+            lives=self.lives,
             log_survival=self.log_survival,
             household=household,
             discount=self.discount,
@@ -324,7 +324,7 @@ class DatedProblem(Problem):
 
     def is_ruined(self, trade: Trade, later: DateState) -> Tensor:
         """Whether the period from a `trade` to the `later` date is one that the model leaves out."""
-        return self.leverage.is_ruined(trade, later) if self.leverage else later.date < 0
+        return self.leverage.is_ruined(trade, later) if self.leverage else torch.tensor(False)
 
     def least_wealth(self, now: DateState) -> Tensor:
         """What today's floor and the reserve take."""

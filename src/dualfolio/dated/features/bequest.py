@@ -53,6 +53,10 @@ class Bequest(Feature):
         chance = float((household.chances * np.exp(exits)).sum())
         self.added_weight = use.years * (chance + math.exp(setting.log_weights[-1]))
 
+    def wanted_years(self, log_weights: np.ndarray, aversion: float) -> np.ndarray:
+        """Of today's spending. Someone who saved for the heirs alone would leave that, less the threshold's part."""
+        return self.use.years * np.exp((self.log_deaths - log_weights) / aversion)
+
     def exits(self, now: DateState, grown: Tensor) -> list[Payout]:
         """A bequest that has no weight is not left at nothing, whose utility may be infinite."""
         date, log_weight = int(now.date), self.log_exits[now.row]
@@ -84,9 +88,8 @@ class BequestAdviser(Adviser):
         self.use, log_weights = bequest.use, problem.log_weights.numpy()
         aversion = max(problem.utility.at(problem.first_wealth)[2], LEAST_RULE_AVERSION)
         self.log_deaths = problem.household.table(bequest.log_deaths)
-        wanted_years = self.use.years * np.exp((bequest.log_deaths - log_weights) / aversion)
+        wanted_years = bequest.wanted_years(log_weights, aversion)
         self.wanted_years = problem.household.table(wanted_years)
-        """Of today's spending. Someone who saved for the heirs alone would leave that, less the threshold's part."""
         with_heirs, without = (self.years_of_plan(aversion, growth, wanted_years, heirs) for heirs in (1, 0))
         self.added_share = problem.household.table((with_heirs / without - 1).clip(min=0))
         """What the bequest adds to the cost of a simple plan, where it has no threshold."""

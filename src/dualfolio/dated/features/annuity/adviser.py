@@ -117,7 +117,7 @@ class AnnuityAdviser(Adviser):
         """In years of spending: the least to leave them, and where their share of marginal value is the credit."""
         problem, years, self.heirs_cushion = self.problem, np.zeros_like(self.credits), 0.0
         if bequest:
-            years = bequest.use.years * np.exp((bequest.log_deaths - problem.log_weights.numpy()) / self.aversion)
+            years = bequest.wanted_years(problem.log_weights.numpy(), self.aversion)
             self.heirs_cushion = bequest.use.years * bequest.use.offset
         credit = -np.expm1(-self.credits.clip(min=LEAST_CREDIT * problem.dt))
         self.least_for_heirs = problem.household.table(GUARDED_SHARE * years)
