@@ -58,6 +58,8 @@ hydra:
     header: |
       dualfolio finds the best dynamic portfolio under constraints, and an interval for its value.
 
+        dualfolio plan.yaml horizon=30
+        dualfolio example=saver
         dualfolio market=heston method=smp horizon=0.5
         dualfolio market=bayesian market.path=prices.csv utility=crra utility.risk_aversion=5 constraint=simplex
         dualfolio market=predictive constraint=simplex utility=crra trading=dated trading.cost=0.002

@@ -11,7 +11,7 @@ from dualfolio.problems.settings import Settings
 from dualfolio.runs.engines import build_method
 from dualfolio.runs.posing import assemble
 
-NOT_THE_PROBLEM = {"method", "recipe", "experiment", "backtest", "__pycache__"}
+NOT_THE_PROBLEM = {"method", "recipe", "experiment", "example", "backtest", "__pycache__"}
 GROUPS = {
     folder.name: {path.stem: yaml.safe_load(path.read_text("utf-8")) for path in sorted(folder.glob("*.yaml"))}
     for folder in sorted((ROOT / "conf").iterdir())

@@ -31,7 +31,7 @@ def test_the_examples_run(page, tmp_path, command):
                 if not (words := shlex.split(line, comments=True)):
                     continue
                 program, *words = words
-                brief = ["iterations=3", "certificate.paths=512"] * ("trading=dated" in words)
+                brief = ["iterations=3", "certificate.paths=512"] * ("trading=dated" in words or "example=" in line)
                 assert program == "scripts/run"
                 assert command(*words, *brief)[0] == 0
 

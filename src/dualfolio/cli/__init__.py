@@ -11,12 +11,14 @@ from dualfolio.cli import composition, keys, sweep
 from dualfolio.cli.imports import quick_import
 from dualfolio.cli.kernels import pin_kernels
 from dualfolio.cli.memory import keep_freed_memory
+from dualfolio.cli.problem_file import take_problem_file
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.support.signals import on_signal
 from dualfolio.support.text import printable
 
 
 def launch() -> int:
+    file, sys.argv[1:] = take_problem_file(sys.argv[1:])
     keys.refuse_values_for_groups(sys.argv[1:])
     sweep_id, refusals = uuid.uuid4().hex, list[Exception]()
 
@@ -27,7 +29,7 @@ def launch() -> int:
             from dualfolio.cli import job
 
         try:
-            job.execute(config, sweep_id)
+            job.execute(config, sweep_id, file)
         except (InputError, RunFailed, *composition.ERRORS) as error:
             refusals.append(error)  # Hydra would print a line of its own above ours.
 
@@ -36,7 +38,8 @@ def launch() -> int:
         if refusals:
             raise refusals[0]
     except composition.ERRORS as error:
-        raise InputError(composition.explain(error)) from None
+        refusal = InputError(composition.explain(error))
+        raise (file.located(refusal) if file else refusal) from None
     return sweep.conclude(sweep_id)
 
 

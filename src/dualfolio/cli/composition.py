@@ -20,22 +20,30 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from dualfolio.cli.keys import GROUPS, homes_of, option_advice, options_of
+from dualfolio.cli.keys import GROUPS, homes_of, option_advice
 from dualfolio.errors import InputError, nearest, suggest
+from dualfolio.problems.options import options_of
 from dualfolio.support import storage
 
 ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError)
 
 
+def text_of(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+        return data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
+    except OSError as error:
+        raise InputError(f"{path} can't be read: {error.strerror}") from None
+
+
 def load_config(self: ConfigSource, config_path: str) -> ConfigResult:
     """Hydra's own reader fails on UTF-16, and lets a byte-order mark hide `# @package`."""
     path = Path(self.path, self._normalize_file_name(config_path))
+    text = text_of(path)
     try:
-        data = path.read_bytes()
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
         config = OmegaConf.load(io.StringIO(text, newline=None))
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
     except ERRORS as error:
         raise InputError(f"{path} can't be read as YAML: {' '.join(str(error).split())}") from None
     return ConfigResult(self.provider, f"file://{self.path}", config, self._get_header_dict(text[:512]))

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from dualfolio.cli import sweep
 from dualfolio.cli.imports import quick_import
+from dualfolio.cli.problem_file import ProblemFile
 from dualfolio.cli.request import Request, read_request
 from dualfolio.errors import InputError, Interrupted, RunFailed
 from dualfolio.problems.settings import Hardware
@@ -27,17 +28,19 @@ if TYPE_CHECKING:  # Lightning is slow to import, so the checks come first.
 FILES = (storage.RESULT, storage.REPORT, storage.BACKTEST, storage.COHORTS, storage.EXPORT)
 
 
-def read_job(config: DictConfig, in_sweep: bool) -> Request | None:
+def read_job(config: DictConfig, in_sweep: bool, file: ProblemFile | None) -> Request | None:
     """None if all that was asked for was market.check, which prints what it reads."""
     hydra = HydraConfig.get()
     # A user's own classes may sit in the working folder or beside their YAML files.
     beside_yaml = [source.path for source in hydra.runtime.config_sources if source.schema == "file"]
     sys.path += [hydra.runtime.cwd, *beside_yaml]
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    if file:
+        file.fill(values)
     only_checks = isinstance(values.get("market"), dict) and values["market"].get("check") is True
     if only_checks and in_sweep:
         raise InputError("market.check=true looks at one file, and solves nothing. Run it without -m.")
-    request = read_request(values, list(hydra.overrides.task))
+    request = read_request(values, [*hydra.overrides.task, *(file.values if file else ())])
     return None if only_checks else request
 
 
@@ -103,9 +106,9 @@ def remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
-def run_job(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any]) -> None:
+def run_job(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, Any], file: ProblemFile | None) -> None:
     """Adds to `facts`, which a sweep's table needs even if the job then fails."""
-    request = read_job(config, in_sweep)
+    request = read_job(config, in_sweep, file)
     if request is None:
         remove_if_empty(folder)
         return
@@ -124,12 +127,13 @@ def shown(folder: Path) -> Path:
     return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
 
 
-def execute(config: DictConfig, sweep_id: str) -> None:
+def execute(config: DictConfig, sweep_id: str, file: ProblemFile | None) -> None:
     hydra = HydraConfig.get()
     folder, in_sweep = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
     status, reason, facts = 0, None, dict[str, Any](labels=[], shown={}, cash=None)
     try:
-        run_job(config, folder, in_sweep, facts)
+        with file.naming_lines() if file else contextlib.nullcontext():
+            run_job(config, folder, in_sweep, facts, file)
     except Interrupted as stop:
         if (folder / storage.RECORD).exists():
             how = "run the sweep again with the same hydra.sweep.dir" if in_sweep else f"use resume={shown(folder)}"

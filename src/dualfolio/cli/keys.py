@@ -1,11 +1,9 @@
 """Which group and option each key belongs to, so that a mistyped override can be answered with the right one."""
 
-import functools
-from importlib import resources
-
 import yaml
 
 from dualfolio.errors import InputError
+from dualfolio.problems.options import options_of
 
 GROUPS = (
     "market",
@@ -33,16 +31,6 @@ FOR_A_VALUE = {
     "backtest": "For a first date, write backtest=walk_forward backtest.start=2020.",
 }
 """What was probably meant, where a group is given a value in place of an option."""
-
-
-@functools.cache
-def options_of(group: str) -> dict[str, list[str]]:
-    """The built-in options, each with its keys."""
-    files = sorted((resources.files("dualfolio.conf") / group).iterdir(), key=lambda file: file.name)
-    contents = {
-        file.name[:-5]: yaml.safe_load(file.read_text("utf-8")) for file in files if file.name.endswith(".yaml")
-    }
-    return {option: [key for key in keys if key not in ("_target_", group)] for option, keys in contents.items()}
 
 
 def option_advice(group: str) -> str:

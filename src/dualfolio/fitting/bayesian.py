@@ -19,7 +19,7 @@ from dualfolio.fitting.prices import (
     share_or_auto,
     with_source,
 )
-from dualfolio.fitting.record import Fit
+from dualfolio.fitting.record import Fit, remembering_call
 from dualfolio.fitting.riskless import RateKeys
 from dualfolio.markets import Learning
 from dualfolio.reading.series.history import Options
@@ -107,8 +107,6 @@ def read_view(key: str, view: Any, names: list[str], notes: list[str]) -> dict[s
 
 def read_prior(benchmark: Any, years: Any, views: Any, names: list[str], notes: list[str]) -> dict[str, Any]:
     """As plain data, for `Source.prior`."""
-    if labels.is_frame(views):
-        views = views.to_dict("records")
     views = [] if views is None else [views] if isinstance(views, Mapping) else checks.plain(views)
     if not isinstance(views, list) or len(views) > checks.MAX_ASSETS:
         raise InputError(f"market.views must be a list of at most {checks.MAX_ASSETS:,} {{assets, drift, error}}")
@@ -163,6 +161,7 @@ def learning_of(source: Source, notes: list[str]) -> Learning:
     return market
 
 
+@remembering_call
 def fit_bayesian(
     path: Any = None,
     rate: float = 0.02,

@@ -16,7 +16,7 @@ from dualfolio.fitting.prices import (
     share_or_auto,
     with_source,
 )
-from dualfolio.fitting.record import Fit
+from dualfolio.fitting.record import Fit, remembering_call
 from dualfolio.fitting.regression import describe_regression, diagnose, refuse_collinear, regress
 from dualfolio.fitting.riskless import RateKeys
 from dualfolio.markets import VAR
@@ -80,6 +80,7 @@ def var_of(source: Source, notes: list[str], start: np.ndarray | None = None, ex
     return market
 
 
+@remembering_call
 def fit_predictive(
     path: Any = None,
     rate: float = 0.02,

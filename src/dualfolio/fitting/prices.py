@@ -3,17 +3,17 @@
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from dualfolio.errors import InputError
 from dualfolio.fitting.history_file import HistoryFile
 from dualfolio.fitting.panel import Panel
-from dualfolio.fitting.record import Fit, fit_of
+from dualfolio.fitting.record import Fit, Fitted, fit_of, remembering_call
 from dualfolio.fitting.regression import pull_to_common
 from dualfolio.fitting.riskless import RateKeys
-from dualfolio.markets import BlackScholes, Market
+from dualfolio.markets import BlackScholes
 from dualfolio.reading.rows import opened
 from dualfolio.reading.series.history import History, Options
 from dualfolio.reading.series.quality import JumpNote
@@ -24,7 +24,6 @@ DATA = Path(__file__).parents[1] / "data"
 EXAMPLE = DATA / "synthetic_prices.csv"
 SHRINKAGE_ADVICE = "Use more dates or fewer columns, or set market.shrinkage=auto (or a number from 0 to 1)."
 GROWTH_POINTS = 400
-Fitted = TypeVar("Fitted", bound=Market)
 
 
 def share_or_auto(key: str, value: Any) -> float | str:
@@ -181,6 +180,7 @@ def with_source(market: Fitted, source: Source, check: bool) -> Fitted:
     return market
 
 
+@remembering_call
 def fit_prices(
     path: Any = None,
     rate: float = 0.02,

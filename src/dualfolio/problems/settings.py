@@ -4,12 +4,10 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from importlib import resources
 from typing import Any
 
-import yaml
-
 from dualfolio.errors import InputError, suggest
+from dualfolio.problems.options import options_of
 from dualfolio.validation import checks
 
 METHODS = ("smp", "bsde_primal", "bsde_dual", "pvo", "hybrid", "pde")
@@ -70,8 +68,7 @@ def read_recipe(key: str, value: Any) -> Recipe:
     """A recipe's name, or a mapping of changes to the recipe under its `name`."""
     changes = value if isinstance(value, Mapping) else {"name": value}
     name = checks.choice(key, changes.get("name", "tuned"), RECIPES)
-    defaults = yaml.safe_load((resources.files("dualfolio.conf") / "recipe" / f"{name}.yaml").read_text("utf-8"))
-    return build(Recipe, key, {**defaults, **changes})
+    return build(Recipe, key, {**options_of("recipe")[name], **changes})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,7 @@ from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
 from dualfolio.report.fit_notes import fit_notes
+from dualfolio.report.problem_file import problem_text
 from dualfolio.runs import corrections, outputs, record
 from dualfolio.runs.engines import Engine, build_method, engine_of
 from dualfolio.runs.solution import Solution
@@ -98,6 +99,7 @@ def run(
         monitor = prepare(problem, settings, resume, warm_start, folder=folder, progress=progress)
         if folder and not in_place:
             storage.claim(folder, description)
+            storage.write_atomically(folder / storage.PROBLEM, problem_text(problem, settings).encode())
         if folder and (monitor.method.schedule.starts_warm or (monitor.method.iteration and not in_place)):
             storage.write_checkpoint(folder / storage.CHECKPOINT, monitor.snapshot())
         on_start()
