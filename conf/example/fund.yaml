@@ -17,10 +17,10 @@ trading:
   option: dated
   per_year: 4
   cost: 0.001  # of each amount that is bought or sold
-  holdings: {STOCKS: 0.3, BONDS: 0.7}  # today's
+  holdings: {STOCKS: 0.4, BONDS: 0.6}  # today's
 utility:
   option: crra
   risk_aversion: 3  # 2 is bold, and 10 is very cautious
 horizon: 3  # years
 x0: 50_000_000
-audit: {STOCKS: 0.3, BONDS: 0.7}
+audit: {STOCKS: 0.4, BONDS: 0.6}

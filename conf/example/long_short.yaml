@@ -3,7 +3,7 @@ market:
   option: factors
   assets: 6
   factors: 2  # signals, each with a variance of 1
-  start: [1.0, -1.0]  # where they stand today
+  start: [-1.0, 2.0]  # where they stand today
   kappa: 1.0  # the speed a year at which they fade
   drift_spread: 0.05  # about how far they move a stock's drift
 constraint:

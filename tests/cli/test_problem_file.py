@@ -87,6 +87,11 @@ def test_a_sweep_varies_its_keys_and_each_runs_own_file_gives_the_same_answer_el
     assert result_in("again")["interval"] == cautious["interval"]
 
 
+def test_a_users_own_problem_yaml_in_the_runs_folder_is_kept(command, plan):
+    own = Path(plan).rename("client/problem.yaml")
+    assert (command(own, BRIEF, "hydra.run.dir=client")[0], own.read_text()) == (0, PLAN)
+
+
 @pytest.mark.parametrize(
     ("wrong", "line", "message"),
     [

@@ -99,6 +99,7 @@ def run(
         monitor = prepare(problem, settings, resume, warm_start, folder=folder, progress=progress)
         if folder and not in_place:
             storage.claim(folder, description)
+        if folder and not (in_place or (folder / storage.PROBLEM).exists()):  # A user's own may lie there.
             storage.write_atomically(folder / storage.PROBLEM, problem_text(problem, settings).encode())
         if folder and (monitor.method.schedule.starts_warm or (monitor.method.iteration and not in_place)):
             storage.write_checkpoint(folder / storage.CHECKPOINT, monitor.snapshot())
