@@ -90,7 +90,7 @@ def many_stocks() -> None:
     with tempfile.TemporaryDirectory() as folder:
         synthetic_prices(100, 240).to_csv(path := f"{folder}/prices.csv")
         words = f"{DATED} utility.risk_aversion=5 market=bayesian market.path={path} trading.per_year=4 horizon=5"
-        against_import("100 assets with learned drifts, quarterly for 5 years", words.split())
+        against_import("100 synthetic assets with learned drifts, quarterly for 5 years", words.split())
 
 
 def synthetic_prices(assets: int, months: int) -> pd.DataFrame:

@@ -248,6 +248,21 @@ def test_q_prices_many_stocks_exactly(market):
     np.testing.assert_allclose(priced, (1 + (1 + discount) * 0.02 * prices.own["costs"] - multiplier)[0], atol=2e-5)
 
 
+@torch.no_grad()
+def test_q_that_curves_along_only_some_stocks_prices_all_of_them():
+    posed = dated(df.Learning(drift=np.linspace(0, 0.1, 45), volatility=0.4, correlation=0.2), df.Crra(3), horizon=2)
+    policy, now = random_policy(posed, 1, 0.2), first_date(posed, 1)
+    prices = policy.first_dual(now, orders := policy(now))
+    multiplier, _, _, law, _ = admissible_dual(posed, now, policy.dual(now, orders, prices), prices)
+    root = torch.eye(45) + law.basis @ (law.factor[0, 0] - torch.eye(30)) @ law.basis.T
+    normals = Noise(0, Stream.DISPLAY).increments(1, 8, 45, 1.0)
+    shocks, sigma = law.mean + normals @ root.T, now.market.volatility.matrix[0, 0]
+    density = (shocks.square() - normals.square()).sum(-1) / 2 - root.det().log()
+    np.testing.assert_allclose(law.log_density_ratio(shocks)[..., 0], density, atol=1e-9)
+    cash, at_mean = gross_returns(posed, now, law.mean)
+    np.testing.assert_allclose(at_mean / cash * ((sigma @ root).square().sum(1) / 2).exp(), 1 - multiplier)
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -103,7 +103,7 @@ class ShockLaw(NamedTuple):
     def with_curvature(self, others: Tensor, curvature: Tensor) -> "ShockLaw":
         """This law times about exp(−½ wᵀAw), for w = Z − mean, but for the part of A within the span of `basis`.
 
-        `others` completes the basis. `curvature` has A's columns for those, in the basis (others, basis).
+        `others` are further orthonormal columns. `curvature` has A's columns for those, in the basis (others, basis).
         """
         count, rank = others.shape[1], self.basis.shape[1]
         identity = torch.eye(count + rank, count, dtype=others.dtype, device=others.device)

@@ -55,6 +55,9 @@ LAST_DATES, LATE_DATES, LATE_SHARE = 1.5, 6, 1 / 8
 """Two inputs mark the end: one fades over the last dates, and one over the late dates or that share of all."""
 MOST_DIRECTIONS = 6
 """Of the market's shocks, in which Q's covariance is learned. The outputs grow as its square."""
+MOST_CURVED_SHOCKS, CURVED_STOCKS = 40, 24
+"""Beyond the first, a whole covariance for each path takes too long. Learned drifts move slowly, so there the same
+stocks stay in the portfolio, and Q curves along so many of the largest."""
 OWN_SHOCK_OUTPUTS = 2
 MOST_LOG_CORRECTION, MOST_LOG_AVERSION_RATIO = 5.0, 3.0
 LEAST_AVERSION_RATIO = 0.2
@@ -101,6 +104,7 @@ class MarginalValue(nn.Module):
             self.first_scale = nn.Buffer(self.means(start).total.flatten() * self.rule_share[0])
         self.basis = nn.Buffer(self.directions(sample.market.volatility.exposure(weights)))
 
+        self.set_curved_stocks(weights.abs().mean((0, 1)))
         rank, own_shocks = self.basis.shape[1], problem.noise - problem.market.noise
         rows, columns = torch.tril_indices(rank, rank)
         self.placement = constant(nn.functional.one_hot(rows * rank + columns, rank * rank))
@@ -189,9 +193,20 @@ class MarginalValue(nn.Module):
         own_shocks = problem.noise - market.noise
         return torch.block_diag(spanned, torch.eye(own_shocks, dtype=torch.float64)) if own_shocks else spanned
 
+    def set_curved_stocks(self, sizes: Tensor) -> None:
+        problem, market = self.problem, self.problem.market
+        self.curves_everywhere = market.noise <= MOST_CURVED_SHOCKS
+        self.adds_curvature = market.noise > MOST_DIRECTIONS if self.curves_everywhere else self.drift_uncertainty.any()
+        largest = torch.eye(market.assets).to(sizes)[sizes.argsort(descending=True, stable=True)[:CURVED_STOCKS]]
+        exposures = market.coefficients(problem.times(1)[:1], market.initial_state).volatility.exposure(largest[None])
+        self.curved_stocks = constant(nn.functional.pad(exposures[0], (0, problem.noise - market.assets)).T)
+        """Their loadings on Z: (noise, count)."""
+
     def other_directions(self) -> Tensor:
-        """Orthonormal columns that complete the basis."""
-        return torch.linalg.qr(self.basis, mode="complete").Q[:, self.basis.shape[1] :]
+        """Orthonormal columns at right angles to the basis, along which the dual adds the portfolio's curvature."""
+        if self.curves_everywhere:
+            return torch.linalg.qr(self.basis, mode="complete").Q[:, self.basis.shape[1] :]
+        return torch.linalg.qr(torch.cat([self.basis, self.curved_stocks], 1)).Q[:, self.basis.shape[1] :]
 
     def means(self, now: DateState) -> Means:
         nothing = torch.zeros_like(now.wealth)

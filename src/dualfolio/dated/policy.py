@@ -19,7 +19,7 @@ from dualfolio.dated.decision import (
     Tuning,
 )
 from dualfolio.dated.law import ShockLaw, stocks_in
-from dualfolio.dated.marginal_value import LEAST_FREE_SHARE, MOST_DIRECTIONS, MarginalValue, foresight_of
+from dualfolio.dated.marginal_value import LEAST_FREE_SHARE, MarginalValue, foresight_of
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.state import ByName, DatedPolicy, DateState, DualState, Orders, RawDual, SamplingHints, Stakes
 from dualfolio.policies.base import StepState
@@ -31,8 +31,6 @@ SAVINGS_SHARES = (LEAST_SAVINGS_SHARE, 0.05, 0.2, 0.5, 1.0)
 BOLD_TOLERANCE, MOST_BOLD_SWEEPS = 1e-7, 60
 """The myopic solver's gap a year at those shares, and the most that it may spend on closing it."""
 PROJECTIONS_BESIDE_SWEEPS = 2
-MOST_CURVED_SHOCKS = 40
-"""Beyond so many, a whole covariance for each path takes too long."""
 MOST_CURVATURE = 1.5
 """Of the trace of what narrows Q. Under 2, its factor keeps a positive diagonal."""
 
@@ -179,7 +177,7 @@ class DatedSmpPolicy(DatedPolicy):
         in all wealth. The network learns that within its basis. This adds the rest.
         """
         problem, decision = self.problem, orders.decision
-        if not MOST_DIRECTIONS < problem.market.noise <= MOST_CURVED_SHOCKS:
+        if not self.value.adds_curvature:
             return law
         others, weights = (
             self.value.other_directions(),
