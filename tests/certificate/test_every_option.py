@@ -15,11 +15,13 @@ from dualfolio.runs.engines import engine_of
 from dualfolio.support.noise import Noise, Stream
 
 STEPS, PATHS, PLAIN_PATHS = 4, 4096, 16_384
+QUICK_MARKETS = "heston", "learning", "path_dependent", "var", "vasicek"
+"""On dates, with all features at once. The slow tests have the rest."""
 
 
 def as_case(setting):
     market, trading, features, utility, constraint = setting
-    is_quick = trading == "continuous" or len(features) == len(DATED_FEATURES)
+    is_quick = trading == "continuous" or (len(features) == len(DATED_FEATURES) and market in QUICK_MARKETS)
     name = "-".join([market, trading, *features, utility, constraint])
     return pytest.param(setting, id=name, marks=[] if is_quick else [pytest.mark.slow])
 

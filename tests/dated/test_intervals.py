@@ -124,6 +124,7 @@ def test_an_exact_value_is_not_given_where_the_factor_would_leave_its_grid(avers
     )
 
 
+@pytest.mark.slow
 def test_the_exact_value_resolves_a_cautious_investors_narrow_band():
     solution = df.solve(
         df.Factors(1, 1, seed=157),

@@ -132,6 +132,7 @@ def test_a_strategy_that_takes_holdings_gets_them():
     assert hold.value != rebalance.value
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
     options, write = {"iterations": 4, "certificate": {"paths": 512}, "report": False}, storage.write_checkpoint
     whole = solve("costs", **options)

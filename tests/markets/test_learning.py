@@ -109,7 +109,8 @@ def test_on_dates_with_costs_the_interval_holds_the_grids_value():
     assert_certified(df.solve(market, df.Crra(4), df.Simplex(), horizon=5, trading=df.Dated(2, 0.005)), 0.5)
 
 
-@pytest.mark.parametrize("cost", [0, pytest.param(0.003, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("cost", [0, 0.003])
 def test_its_policy_is_stored_and_exported(tmp_path, cost):
     keys = {"horizon": 2, "trading": df.Dated(1, cost), "iterations": 1, "certificate": {"paths": 256}}
     solution = df.solve(market_with(ERRORS["whole"]), df.Crra(2), df.Simplex(), folder=tmp_path, report=False, **keys)

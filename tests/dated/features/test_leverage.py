@@ -60,6 +60,7 @@ def test_the_policy_rests_exactly_at_no_borrowing_and_at_nothing_in_a_stock(book
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("drift", "holding"), [(0.12, -0.5), (-0.05, 1.4), (0.07, 1)])
 def test_one_stock_with_costs_goes_from_short_or_borrowed_holdings_to_its_exact_value(book, drift, holding):
     exact = book(0.02, np.array([drift]), np.array([[0.02]]), 2, 1 / 12, 6, -1, 2, **FEES, cost=0.003, holding=holding)
