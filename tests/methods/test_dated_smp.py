@@ -52,5 +52,5 @@ def test_the_portfolios_curvature_closes_most_of_what_is_left_of_the_gap(monkeyp
         return solution.certificate["duality_gap_bp"]
 
     with_curvature = gap_bp()
-    monkeypatch.setattr(solution.policy.value, "adds_curvature", False)
+    monkeypatch.setattr("dualfolio.dated.marginal_value.MOST_CURVED_SHOCKS", 0)
     assert with_curvature < gap_bp() / 3
