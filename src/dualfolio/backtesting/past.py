@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -162,7 +163,7 @@ class Past:
             )
         return marks
 
-    @property
+    @cached_property
     def dates(self) -> np.ndarray:
         """Of the trading dates: (steps, cohorts). In a file of returns, each is that of the row which follows it."""
         return np.array(self.panel.dates.strftime("%Y-%m-%d"))[self.marks[:-1]]

@@ -179,10 +179,8 @@ class DatedSmpPolicy(DatedPolicy):
         problem, decision = self.problem, orders.decision
         if not self.value.adds_curvature:
             return law
-        others, weights = (
-            self.value.other_directions(),
-            orders.weights.clamp(problem.extent.lowest, problem.extent.highest),
-        )
+        others = self.value.other_directions()
+        weights = orders.weights.clamp(problem.extent.lowest, problem.extent.highest)
         stocks = stocks_in(torch.cat([others, law.basis], 1), now.market.volatility, problem.market.assets)
         share = decision.plan.savings.rule_aversion / decision.plan.savings.utility_aversion
         size = decision.plan.aversion * problem.dt

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dualfolio.errors import InputError
 from dualfolio.fitting.panel import Panel
-from dualfolio.fitting.riskless import UNITS, read_riskless
+from dualfolio.fitting.riskless import RateKeys, read_riskless
 from dualfolio.reading.rows import opened
 from dualfolio.reading.series import align
 from dualfolio.reading.series.columns import read_columns
@@ -35,11 +35,9 @@ class PredictorOptions:
     def __post_init__(self) -> None:
         self.predictor_lag = checks.integer("market.predictor_lag", self.predictor_lag, 0, 10_000)
         checks.flag("market.dated_by_period", self.dated_by_period)
-        if self.rate_unit is not None:
-            checks.choice("market.rate_unit", self.rate_unit, UNITS)
-        for key, needed in (("rate_unit", "rate_column"), ("predictors_sheet", "predictors_path")):
-            if getattr(self, key) is not None and getattr(self, needed) is None:
-                raise InputError(f"market.{key} needs market.{needed}")
+        RateKeys(rate_column=self.rate_column, rate_unit=self.rate_unit)  # It checks them.
+        if self.predictors_sheet is not None and self.predictors_path is None:
+            raise InputError("market.predictors_sheet needs market.predictors_path")
 
 
 def frequency_of(dates: pd.DatetimeIndex) -> float:

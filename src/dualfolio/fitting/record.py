@@ -21,7 +21,7 @@ Fitted = TypeVar("Fitted", bound=Market)
 
 @dataclass
 class Fit:
-    """All but the last two fields are plain JSON, and is stored with a run."""
+    """All but the last two fields are plain JSON, and are stored with a run."""
 
     rows: int
     periods: float
