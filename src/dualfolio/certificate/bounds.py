@@ -14,6 +14,7 @@ from dualfolio.certificate.budget import Budget, sample_batches
 from dualfolio.certificate.estimates import BoundEstimates, fit_on_pilot
 from dualfolio.certificate.gap import GapSample, WithSeparateGap, sample_gap
 from dualfolio.certificate.sampler import NESTED, Draw, Sampler, Samples
+from dualfolio.certificate.slopes import Slopes
 from dualfolio.errors import RunFailed
 from dualfolio.policies.scaling import StateScaler, scaler_of
 from dualfolio.problems.portfolio import Problem
@@ -32,7 +33,7 @@ FINER_BATCHES = 6
 
 @dataclass(frozen=True)
 class Certificate:
-    """`upper`, `gap_bp` and the interval's high end are None for a policy with no dual."""
+    """`upper`, `gap_bp`, `sensitivities` and the interval's high end are None for a policy with no dual."""
 
     value: float
     interval: tuple[float, float | None]
@@ -43,9 +44,10 @@ class Certificate:
     policy_interval: tuple[float, float]
     """Holds the policy's own value, with 99% confidence."""
     details: dict[str, Any]
+    sensitivities: dict[str, Any] | None
 
 
-def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
+def summarise(estimates: BoundEstimates, stopped: str, slopes: Slopes | None) -> Certificate:
     problem, (low, high), has_dual = estimates.problem, estimates.interval, estimates.has_dual
     lower, upper = estimates.mean("lower"), estimates.mean("upper")
     details = {
@@ -71,6 +73,7 @@ def summarise(estimates: BoundEstimates, stopped: str) -> Certificate:
         gap_parts_bp=parts if has_dual else None,
         policy_interval=(low, lower + estimates.margin("lower")),
         details=details,
+        sensitivities=slopes.in_bp(problem.value_per_bp((lower + upper) / 2)) if slopes else None,
     )
 
 
@@ -169,7 +172,7 @@ class Certification:
                 return None
         estimates.check_untilted_paths(gap.untilted if gap else first.untilted())
         estimates.check()
-        return summarise(estimates, stopped)
+        return summarise(estimates, stopped, gap.slopes if gap else first.slopes())
 
     def add_batches(self, estimates: BoundEstimates, batches: Iterable[Samples]) -> str | None:
         """Until there is a reason to stop. None if the grids must be finer."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dualfolio.certificate.estimates import BoundEstimates, TailStatistics, fit_on_pilot
 from dualfolio.certificate.sampler import Draw, RunningMean, Sampler, Untilted
+from dualfolio.certificate.slopes import Slopes
 from dualfolio.support.noise import Noise, Stream
 
 PILOT_PATHS, FEWEST_BATCH, BATCH_DIVISOR = 256, 512, 4
@@ -22,6 +23,7 @@ class GapSample(NamedTuple):
     """Of the upper bound's weights."""
     unit_means: dict[str, RunningMean]
     untilted: Untilted
+    slopes: Slopes | None
 
 
 def sample_gap(sampler: Sampler, seed: int, batch: int, most_paths: float, width_bp: float) -> GapSample:
@@ -42,7 +44,8 @@ def sample_gap(sampler: Sampler, seed: int, batch: int, most_paths: float, width
         estimates.add(sampler.simulate(noise, paths) if estimates.paths else first.batch())
         estimates.check_finite()
     parts, unit_means = dict(estimates.gap_parts), dict(estimates.unit_means)
-    return GapSample(estimates.means["gap"], parts, estimates.tails["upper"], unit_means, first.untilted())
+    gap, tail = estimates.means["gap"], estimates.tails["upper"]
+    return GapSample(gap, parts, tail, unit_means, first.untilted(), first.slopes())
 
 
 class WithSeparateGap(BoundEstimates):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from dualfolio.certificate.slopes import Slopes
 from dualfolio.policies.scaling import StateScaler
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Sampling
@@ -37,11 +38,13 @@ class Draw(NamedTuple):
 
 
 class FirstPaths(NamedTuple):
-    """What every estimate begins with. The two functions are to be called after `fit`."""
+    """What every estimate begins with. The functions are to be called after `fit`, and in this order."""
 
     pilot: Any
     batch: Callable[[], Any]
     untilted: Callable[[], Untilted]
+    slopes: Callable[[], Slopes | None]
+    """None without the dual."""
 
 
 class Samples(NamedTuple):

@@ -86,3 +86,7 @@ class Constraint(Part):
     def room(self, weights: Tensor) -> dict[str, Tensor]:
         """The distance from each named limit, (...,). It is zero where the limit binds."""
         return {}
+
+    def limit_prices(self, points: Tensor) -> dict[str, Tensor]:
+        """How fast ½‖point − π‖² falls at the nearest π as each named limit is loosened alone: (rows,)."""
+        return {}

@@ -16,6 +16,8 @@ from dualfolio.support.parts import as_tensor
 from dualfolio.validation import checks, labels, slips
 
 GROUP_KEYS = ("name", "assets", "min", "max")
+NUDGE = 1e-8
+"""Loosens a limit by far more than the projection's error, and by far less than any price."""
 
 
 class Limit(NamedTuple):
@@ -142,21 +144,32 @@ class Mandate(Constraint):
         mandate.slips = list(mandate.box.slips)
         for limit in limits:
             mandate.slips += slips.percent_slips(limit.key, abs(limit.most), slips.SHARE)
-        lower, upper = mandate.box.lower.numpy(), mandate.box.upper.numpy()
-        refuse_if_empty(lower, upper, limits)
-        # Gross exposure is linear in π⁺ and π⁻, and projecting (z, z) leaves one of each pair at zero.
-        bounds = (lower, upper) if self.gross_max is None else split_bounds(lower, upper)
-        rows = np.array([limit.row for limit in limits]).reshape(-1, 2 * len(names))[:, : len(bounds[0])]
+        refuse_if_empty(mandate.box.lower.numpy(), mandate.box.upper.numpy(), limits)
         mandate.limits = limits
-        most = np.array([limit.most for limit in limits])
-        mandate.polytope = Polytope(*map(torch.tensor, (*bounds, rows, most)))
+        mandate.polytope = mandate.loosened()
         return mandate
+
+    @property
+    def copies(self) -> int:
+        """Of each weight in the polytope. Gross exposure is linear in π⁺ and π⁻, and projecting (z, z) zeroes one."""
+        return 1 if self.gross_max is None else 2
+
+    @property
+    def rows(self) -> np.ndarray:
+        """(limits, 2 × assets)."""
+        return np.array([limit.row for limit in self.limits]).reshape(-1, 2 * len(self.box.names))
+
+    def loosened(self, lower_by: float = 0.0, upper_by: float = 0.0, limits_by: np.ndarray | float = 0.0) -> Polytope:
+        lower, upper = self.box.validated["lower"] - lower_by, self.box.validated["upper"] + upper_by
+        bounds = (lower, upper) if self.copies == 1 else split_bounds(lower, upper)
+        most = np.array([limit.most for limit in self.limits]) + limits_by
+        return Polytope(*map(torch.tensor, (*bounds, self.rows[:, : len(bounds[0])], most)))
 
     def solve(self, point: Tensor, metric: Tensor | None, start: Tensor | None) -> tuple[Tensor, Tensor | None]:
         inverse_metric, assets = torch.ones_like(point), point.shape[-1]
         if metric is not None:
             point, inverse_metric = torch.broadcast_tensors(point, (metric.amax(-1, keepdim=True) / metric).detach())
-        copies = 1 if self.gross_max is None else 2
+        copies = self.copies
         flat, inverse_metric = (tensor.reshape(-1, assets).repeat(1, copies) for tensor in (point, inverse_metric))
         parts, multipliers = self.polytope(flat, inverse_metric, start)
         return (parts if copies == 1 else parts[:, :assets] + parts[:, assets:]).reshape(point.shape), multipliers
@@ -195,3 +208,28 @@ class Mandate(Constraint):
         parts = torch.cat([weights.clamp(min=0), weights.clamp(max=0)], -1)
         shared = {limit.rule: limit.most - parts @ as_tensor(limit.row) for limit in self.limits}
         return {**shared, **self.box.room(weights)}
+
+    def candidate_multipliers(self, points: Tensor) -> Tensor:
+        """Of the shared limits: (candidates, rows, limits). Where limits meet, many sets of multipliers are optimal.
+
+        Loosening a limit by a hair picks the set in which its own is least, and that is what loosening it gains.
+        """
+        flat = points.repeat(1, self.copies)
+        found = self.polytope.solve(flat, ones := torch.ones_like(flat), None)
+        priced = NUDGE * np.eye(len(self.limits))[found.any(0).cpu().numpy()]
+        looser = (
+            self.loosened(lower_by=NUDGE),
+            self.loosened(upper_by=NUDGE),
+            *(self.loosened(0, 0, by) for by in priced),
+        )
+        return torch.stack([found, *(polytope.to(flat.device).solve(flat, ones, found) for polytope in looser)])
+
+    def limit_prices(self, points: Tensor) -> dict[str, Tensor]:
+        if not self.limits:
+            return self.box.limit_prices(points)
+        box, multipliers = self.box, self.candidate_multipliers(points)
+        as_long, as_short = (points - push for push in (multipliers @ as_tensor(self.rows).to(points)).chunk(2, -1))
+        at_lower = box.lower - torch.where(box.lower > 0, as_long, as_short)
+        at_upper = torch.where(box.upper < 0, as_short, as_long) - box.upper
+        shared = dict(zip((limit.rule for limit in self.limits), multipliers.amin(0).T, strict=True))
+        return shared | box.by_limit(at_lower.amin(0).relu(), at_upper.amin(0).relu())

@@ -5,8 +5,6 @@ of the metric. The dual function is concave and piecewise quadratic in μ. Newto
 reaches its top in a few steps.
 """
 
-import itertools
-
 import torch
 from torch import Tensor, nn
 
@@ -52,8 +50,8 @@ class Ascent(nn.Module):
 def opposite_rows(rows: Tensor) -> Tensor:
     """1 for two rows of which one is minus the other: (rows, rows). No row has more than one such partner."""
     partners = rows.new_zeros(len(rows), len(rows))
-    for one, other in itertools.combinations(range(len(rows)), 2):
-        if torch.equal(rows[one], -rows[other]) and not partners[[one, other]].any():
+    for one, other in (torch.cdist(rows, -rows, p=1) == 0).triu(1).nonzero().tolist():
+        if not partners[[one, other]].any():
             partners[one, other] = partners[other, one] = 1
     return partners
 

@@ -13,6 +13,8 @@ from dualfolio.errors import InputError
 from dualfolio.support.parts import constant, dot
 from dualfolio.validation import checks, slips
 
+NO_BORROWING = "no borrowing"
+
 
 class Box(Constraint):
     """lower ≤ π ≤ upper. Each is a number, one for each asset as a list or by name, or None for no bound."""
@@ -53,13 +55,20 @@ class Box(Constraint):
     def project_in_metric(self, point: Tensor, metric: Tensor) -> Tensor:
         return self.project(point)
 
-    def room(self, weights: Tensor) -> dict[str, Tensor]:
+    def by_limit(self, at_lower: Tensor, at_upper: Tensor) -> dict[str, Tensor]:
+        """Each finite bound's figure, under its label. Both arguments are (..., assets)."""
         return {
-            f"{name} {sign} {float(bound[i]):g}": (weights[..., i] - bound[i]).abs()
-            for sign, bound in (("≥", self.lower), ("≤", self.upper))
-            for i, name in enumerate(self.names)
-            if bound[i].isfinite()
+            f"{name} {sign} {bound:g}": figure
+            for sign, bounds, figures in (("≥", self.lower, at_lower), ("≤", self.upper, at_upper))
+            for name, bound, figure in zip(self.names, bounds.tolist(), figures.unbind(-1), strict=True)
+            if math.isfinite(bound)
         }
+
+    def room(self, weights: Tensor) -> dict[str, Tensor]:
+        return self.by_limit((weights - self.lower).abs(), (weights - self.upper).abs())
+
+    def limit_prices(self, points: Tensor) -> dict[str, Tensor]:
+        return self.by_limit((self.lower - points).relu(), (points - self.upper).relu())
 
 
 class Unconstrained(Box):
@@ -112,7 +121,11 @@ class Simplex(LongOnly):
         return super().approach(kind) if kind != "stepwise" or has_own_projection else Approach(step_to_budget, 1)
 
     def room(self, weights: Tensor) -> dict[str, Tensor]:
-        return {"no borrowing": 1 - weights.sum(-1), **super().room(weights)}
+        return {NO_BORROWING: 1 - weights.sum(-1), **super().room(weights)}
+
+    def limit_prices(self, points: Tensor) -> dict[str, Tensor]:
+        shift = (points - self.project(points)).amax(-1).relu()
+        return {NO_BORROWING: shift, **super().limit_prices(points - shift[:, None])}
 
 
 class Ball(Constraint):
@@ -123,7 +136,7 @@ class Ball(Constraint):
     def __init__(self, radius: float = 1.0) -> None:
         super().__init__()
         self.radius = checks.number("constraint.radius", radius, 0, 1e6)
-        self.validated = {"radius": self.radius}
+        self.validated, self.label = {"radius": self.radius}, f"‖weights‖ ≤ {self.radius:g}"
 
     def project(self, point: Tensor) -> Tensor:
         return point * (self.radius / dot(point, point).clamp(min=max(self.radius**2, 1e-200)).sqrt())
@@ -144,4 +157,7 @@ class Ball(Constraint):
         return self.radius * math.sqrt(assets)
 
     def room(self, weights: Tensor) -> dict[str, Tensor]:
-        return {f"‖weights‖ ≤ {self.radius:g}": self.radius - weights.norm(dim=-1)}
+        return {self.label: self.radius - weights.norm(dim=-1)}
+
+    def limit_prices(self, points: Tensor) -> dict[str, Tensor]:
+        return {self.label: (points.norm(dim=-1) - self.radius).relu()}

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from dualfolio.certificate.slopes import SlopeSums
 from dualfolio.continuous.variates import ControlVariates
 from dualfolio.policies.base import Controls, Policy, StepState, admissible_controls
 from dualfolio.policies.scaling import StateScaler
@@ -45,10 +46,16 @@ class PathSimulator:
         self.state = market.initial_state.expand(1, paths if market.factors else 1, -1)
         self.log_growth, self.log_price, self.log_ratio, self.constraint_loss = self.state.new_zeros(4, 1, paths, 1)
         self.variates = ControlVariates(scaler, grid.times, grid.dt) if scaler else None
+        self.slopes: SlopeSums | None = None
 
     @property
     def wealth(self) -> Tensor:
         return self.grid.problem.x0 * self.log_growth.exp()
+
+    @property
+    def martingale(self) -> Tensor:
+        """The likelihood ratio times XY/(x₀y)."""
+        return (self.log_ratio + self.log_growth + self.log_price).exp()
 
     def advance(self, shock: Tensor) -> Controls:
         """Take one step, given an increment (1, paths, noise) of the Brownian motion that is sampled."""
@@ -56,8 +63,9 @@ class PathSimulator:
         controls = grid.controls(self.step, wealth, self.state)
         if controls.slack.any():
             # XY loses exactly this much in expectation over the step: the second term of the gap.
-            weight = (self.log_ratio + self.log_growth + self.log_price).exp()
-            self.constraint_loss = self.constraint_loss - weight * torch.expm1(-dt * controls.slack)
+            self.constraint_loss = self.constraint_loss - self.martingale * torch.expm1(-dt * controls.slack)
+        if self.slopes:
+            self.slopes.add(self.martingale * (grid.problem.x0 * dt), controls.weights, controls.outside)
         tilt = controls.tilt
         increment, tilt_risk = shock.add(tilt, alpha=dt) if self.tilted else shock, dot(tilt, shock)
         self.log_ratio = self.log_ratio - tilt_risk.add(dot(tilt, tilt), alpha=dt / 2 if self.tilted else -dt / 2)

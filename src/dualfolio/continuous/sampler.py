@@ -20,6 +20,7 @@ from dualfolio.certificate.sampler import (
     paired,
     utility_zero,
 )
+from dualfolio.certificate.slopes import SlopeSums
 from dualfolio.continuous.paths import GridPolicy, PathSimulator
 from dualfolio.policies.base import Policy
 from dualfolio.policies.scaling import StateScaler
@@ -90,9 +91,12 @@ class ContinuousSampler:
             * 2
         )
 
-    def simulate(self, noise: Noise, paths: int, push: Tensor | None = None) -> TerminalValues:
+    def simulate(
+        self, noise: Noise, paths: int, push: Tensor | None = None, slopes: SlopeSums | None = None
+    ) -> TerminalValues:
         """`push`, (1, paths, noise), is a drift of W that the likelihood ratio ignores."""
         simulators, finest = [PathSimulator(grid, paths, self.scaler) for grid in self.on_grids], self.on_grids[-1]
+        simulators[-1].slopes = slopes
         per_coarse_step = finest.steps // self.on_grids[0].steps
         for _ in range(self.on_grids[0].steps):
             shocks = noise.increments(per_coarse_step, paths, self.problem.market.noise, finest.dt)
@@ -120,8 +124,13 @@ class ContinuousSampler:
         return self.simulate(noise, paths, distances * torch.nn.functional.normalize(exposure, dim=-1))
 
     def first_paths(self, pilot: Draw, batch: Draw, untilted: Noise) -> FirstPaths:
-        later = partial(self.simulate, *batch), partial(self.untilted_paths, untilted, UNTILTED_PATHS)
-        return FirstPaths(self.simulate(*pilot), *later)
+        sums = SlopeSums(self.problem, self.steps[-1], batch.paths) if self.has_dual else None
+        return FirstPaths(
+            pilot=self.simulate(*pilot),
+            batch=partial(self.simulate, *batch, slopes=sums),
+            untilted=partial(self.untilted_paths, untilted, UNTILTED_PATHS),
+            slopes=lambda: sums.slopes(float(self.log_y[-1])) if sums else None,
+        )
 
     def untilted_paths(self, noise: Noise, count: int) -> Untilted:
         """On the finest grid."""

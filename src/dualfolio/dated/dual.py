@@ -5,6 +5,7 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from dualfolio.certificate.slopes import SlopeSums
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.sharing import claims_at
 from dualfolio.dated.state import AdmissibleDual, ByName, DateState, DualState, Fork, Orders, Period, RawDual, Sharing
@@ -20,14 +21,14 @@ def markup(problem: DatedProblem, now: DateState, prices: DualState) -> Tensor:
     return summed((feature.markup(prices) for feature in problem.features), like=now.holdings)
 
 
-def constraint_price(problem: DatedProblem, raw: RawDual) -> tuple[Tensor, Tensor, Tensor]:
-    """u, δ and λ. With u + λ = c (Proj(z) − z), the least δ is λ − Proj(z)·(u + λ). Any more counts in λ too."""
+def constraint_price(problem: DatedProblem, raw: RawDual) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """u, δ, λ and `outside`. With u + λ = c (Proj(z) − z), the least δ is λ − Proj(z)·(u + λ). More counts in λ too."""
     face = problem.constraint.nearest(raw.unprojected, raw.projection_scale)
     multiplier = raw.projection_scale * (face - raw.unprojected)
     cash_price = raw.cash_price.clamp(min=0)
     growth = (1 - dot(face, multiplier)).clamp(min=LEAST_GROWTH) + cash_price
     extra = growth * raw.extra_discount.clamp(min=0)
-    return multiplier - cash_price, growth + extra - 1, cash_price + extra
+    return multiplier - cash_price, growth + extra - 1, cash_price + extra, face - multiplier
 
 
 def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, prices: DualState) -> AdmissibleDual:
@@ -35,7 +36,7 @@ def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, prices:
 
     The mean of m′ takes up what it can of this equation, Q's mean the next part, and u and δ any rest.
     """
-    multiplier, discount, cash_price = constraint_price(problem, raw)
+    multiplier, discount, cash_price, outside = constraint_price(problem, raw)
     for for_stocks, for_discount in (feature.carrying_prices(raw) for feature in problem.features):
         multiplier, discount = multiplier + for_stocks, discount + for_discount
     law, today = raw.law.bounded(), markup(problem, now, prices)
@@ -57,7 +58,7 @@ def admissible_dual(problem: DatedProblem, now: DateState, raw: RawDual, prices:
     more_discount = problem.extent.support_rise(rest) / (1 - problem.extent.gross * most_markup)
     multiplier = multiplier + rest + more_discount * today
     law = law.shifted(now.market, change, problem.dt)
-    return AdmissibleDual(multiplier, discount + more_discount, cash_price + more_discount, law, next_markups)
+    return AdmissibleDual(multiplier, discount + more_discount, cash_price + more_discount, law, next_markups, outside)
 
 
 class DualPath:
@@ -66,8 +67,8 @@ class DualPath:
     Each sum is weighted by the likelihood ratio.
     """
 
-    def __init__(self, simulator: DatedSimulator, first: Period) -> None:
-        self.simulator, self.problem = simulator, simulator.problem
+    def __init__(self, simulator: DatedSimulator, first: Period, slopes: SlopeSums | None = None) -> None:
+        self.simulator, self.problem, self.slopes = simulator, simulator.problem, slopes
         now = first.now
         self.prices = simulator.policy.first_dual(now, first.orders)
         for feature in self.problem.features:
@@ -128,6 +129,8 @@ class DualPath:
         for feature in self.problem.features:
             control = feature.admissible_control(period, control, self.prices)
         self.add_losses(period, control)
+        if self.slopes:
+            self.add_slopes(self.slopes, period, control)
         self.prices = self.next_prices(period, raw, control)
 
     def add_losses(self, period: Period, control: AdmissibleDual) -> None:
@@ -143,6 +146,13 @@ class DualPath:
         whole_reserve = trade.after.reserve + sum(feature.freed_reserve(trade) for feature in features)
         self.inflows = self.inflows - price * reserve_price * whole_reserve
         self.add_terms(price, terms)
+
+    def add_slopes(self, slopes: SlopeSums, period: Period, control: AdmissibleDual) -> None:
+        """A drift multiplies its stock's return. The dual values that at (1 + (1 + δ) m − u)/(1 + δ) of today's Y."""
+        growth, trade = 1 + control.discount, period.trade
+        stake = (period.log_ratio + self.prices.log_price).exp() * trade.invested / growth
+        returns = 1 + growth * markup(self.problem, period.now, self.prices) - control.multiplier
+        slopes.add(stake, self.problem.dt * trade.weights * returns, control.outside)
 
     def add_terms(self, price: Tensor, terms: ByName) -> None:
         for cause, term in terms.items():

@@ -156,6 +156,8 @@ class AdmissibleDual(NamedTuple):
     law: ShockLaw
     next_markups: ByName
     """Each feature's part of E m′, under Q weighted by each stock's return: (..., assets)."""
+    outside: Tensor
+    """Proj(z) less the constraint's own part of u. Its plain projection onto K has that multiplier."""
 
 
 class Sharing(NamedTuple):

@@ -71,6 +71,8 @@ class Controls(NamedTuple):
     """r + δ(v)."""
     slack: Tensor
     """δ(v) + π·v ≥ 0."""
+    outside: Tensor
+    """Proj(z) − v, whose plain projection onto K has the multiplier v."""
 
     @property
     def tilt(self) -> Tensor:
@@ -105,13 +107,13 @@ def admissible_controls(problem: Problem, step_state: StepState, raw: RawControl
     slack = torch.zeros_like(wealth_rate)
     if dual is None:
         price = problem.utility.risk_aversion(step_state.wealth) * exposure
-        return Controls(weights, exposure, price, wealth_rate, wealth_rate - dot(exposure, price), slack)
-    dual_rate = slack + rate
+        return Controls(weights, exposure, price, wealth_rate, wealth_rate - dot(exposure, price), slack, weights)
+    dual_rate, outside = slack + rate, weights
     if problem.constraint.restricts:
         face = weights if raw.weights is None else problem.constraint.nearest(dual.unprojected, dual.projection_scale)
         normal = dual.projection_scale * (face - dual.unprojected)
-        excess, dual_rate = excess + normal, rate - dot(face, normal)
+        excess, dual_rate, outside = excess + normal, rate - dot(face, normal), face - normal
         if raw.weights is not None:
             slack = dot(weights - face, normal)
-    price = volatility.solve(excess)
-    return Controls(weights, exposure, join(price, dual.untraded) if untraded else price, wealth_rate, dual_rate, slack)
+    price = join(volatility.solve(excess), dual.untraded) if untraded else volatility.solve(excess)
+    return Controls(weights, exposure, price, wealth_rate, dual_rate, slack, outside)

@@ -181,6 +181,7 @@ def evaluate(
         "assets": problem.market.names,
         "unit": problem.unit,
         "gap_parts_bp": bounds.gap_parts_bp,
+        "sensitivities": bounds.sensitivities,
         "estimation_bp": estimation,
         "reference": reference,
         "error_bp": None if reference is None else problem.basis_points(reference, bounds.value),

@@ -17,7 +17,10 @@ from dualfolio.runs.engines import engine_of
 from dualfolio.support import storage
 
 LATER_FIELDS = {"unit": "return a year"} | dict.fromkeys(
-    ("trades", "spending", "gap_parts_bp", "estimation_bp", "reserve", "tax", "annuity_premium", "annuity_pay")
+    (
+        *("trades", "spending", "gap_parts_bp", "estimation_bp", "reserve", "tax", "annuity_premium", "annuity_pay"),
+        "sensitivities",
+    )
 )
 """What these fields are for a result that doesn't have them, such as one of format 1."""
 

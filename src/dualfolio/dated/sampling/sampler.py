@@ -19,6 +19,7 @@ from dualfolio.certificate.sampler import (
     paired,
     utility_zero,
 )
+from dualfolio.certificate.slopes import SlopeSums
 from dualfolio.dated.dual import DualPath
 from dualfolio.dated.problem import DatedProblem
 from dualfolio.dated.sampling.paths import DatedPaths, DualTotals, Payouts
@@ -106,15 +107,19 @@ class DatedSampler:
 
         tilted = pilot.paths + batch.paths
         is_tilted = torch.arange(tilted + UNTILTED_PATHS, device=self.problem.holdings.device) < tilted
-        paths = self.follow(normals, len(is_tilted), is_tilted.double()[:, None])
+        sums = SlopeSums(self.problem, self.problem.steps, tilted) if self.has_dual else None
+        paths = self.follow(normals, len(is_tilted), is_tilted.double()[:, None], sums)
         return FirstPaths(
             pilot=paths.only(slice(pilot.paths)),
             batch=partial(paths.only, slice(pilot.paths, tilted)),
             untilted=partial(self.untilted_sizes, paths.only(slice(tilted, None))),
+            slopes=lambda: sums.slopes(self.log_multiple) if sums else None,
         )
 
     @torch.inference_mode()
-    def follow(self, draw: Callable[[], Tensor], paths: int, tilt: Tensor | float) -> DatedPaths:
+    def follow(
+        self, draw: Callable[[], Tensor], paths: int, tilt: Tensor | float, slopes: SlopeSums | None = None
+    ) -> DatedPaths:
         """`draw` gives each period's standard normals."""
         problem = self.problem
         simulator = DatedSimulator(problem, self.policy, first_date(problem, paths), tilt)
@@ -125,7 +130,7 @@ class DatedSampler:
             period = simulator.advance(normals)
             self.check_ruin(period, simulator.now)
             if self.has_dual and date == 0:
-                payouts.dual = DualPath(simulator, period)
+                payouts.dual = DualPath(simulator, period, slopes)
             payouts.add_date(period.fork, period.now, period.log_ratio, problem.payouts(period), period.orders)
             if payouts.dual:
                 payouts.dual.advance(period)
