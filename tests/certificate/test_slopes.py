@@ -97,6 +97,7 @@ def test_a_limit_on_a_weight_that_moves_is_priced_where_it_binds():
     assert sum(found.values()) == pytest.approx(exact_slope(parts), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_drift_that_is_learned_is_worth_its_hedge_too():
     def parts(drift=0.0):
         market = df.Learning(0.02, 0.07 + drift, volatility=0.18, drift_error=0.04, names=["A"])
@@ -134,6 +135,14 @@ def test_a_drift_and_a_limit_on_dates(name):
         "A ≤ 0.4": exact_slope(lambda change: parts(upper=change), 4e-3),
     }
     assert slopes_of(parts()) == pytest.approx(expected, rel=0.02)
+
+
+def test_a_reserve_of_nothing_leaves_its_price_to_the_ban_on_borrowing():
+    """The outflow comes on the second date, so only the first of four needs a reserve."""
+    posed = {"market": df.BlackScholes(0.02, 0.2, 0.04), "utility": df.Crra(2), "constraint": df.Simplex()}
+    posed |= {"trading": df.Dated(1), "horizon": 4}
+    plain, with_outflow = (slopes_of(posed, flows=flows) for flows in (None, [{"amount": -1e-4, "at": 1}]))
+    assert with_outflow["no borrowing"] == pytest.approx(0.75 * plain["no borrowing"], rel=0.02)
 
 
 def test_a_method_with_no_dual_has_none():

@@ -103,7 +103,7 @@ def test_correlated_stocks_keep_the_reserve_in_an_export(constraint, cost, house
 
 def test_the_report_shows_the_reserve_the_tax_the_bequest_and_the_rules(folder):
     page = (folder / "report.html").read_text("utf-8")
-    assert {"Cash reserve", "Tax", "Bequest"} <= set(re.findall("<h2>(.*)</h2>", page))
+    assert {"Cash reserve", "Tax", "Bequest"} <= set(re.findall("<h3>(.*)</h3>", page))
     assert "<b>roof" not in page
     losses = {row["rule"]: row["loss_bp"] for row in result_in(folder)["rules"]}
     assert 0 < losses["A target-date glide path"] < losses["No stocks"]

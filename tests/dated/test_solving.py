@@ -53,7 +53,7 @@ def test_learns_the_exact_value_and_reports_it(tmp_path, name, width_bp):
         "saver": "Spending against savings",
     }
     assert title[name] in page
-    assert page.index("What to hold now") < page.index("expected utility")
+    assert page.index("What to do now") < page.index("expected utility")
 
     rows = {
         "t": [0.0, 1.0, 1.5],

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUICK_WORDS, binding_market, dated, problem, result_in
+from helpers import QUICK_WORDS, dated, problem, result_in
 from scipy import stats
 from synthetic import DATA, fit
 
@@ -17,10 +17,11 @@ from dualfolio.cli.experiments.comparison import fitted_orders, with_paper
 from dualfolio.fitting.record import fit_of
 from dualfolio.report import summary
 from dualfolio.report.page import backtest_panels
-from dualfolio.report.policy_figures import region_picture
+from dualfolio.report.policy_figures import Shown, region_picture
 
 BRIEF = {"iterations": 2, "certificate": {"paths": 512}}
 STOCK = df.BlackScholes(0.02, 0.08, 0.04)
+PAIR = df.BlackScholes(0.02, [0.08, 0.09], 0.04)
 RESULT = {
     "assets": ["A", "B"],
     "weights": [0.25, 0.6],
@@ -42,23 +43,29 @@ RESULT = {
     "training": {"iterations": 1200, "steps": 8},
     "certificate": {"width_bp": 6.0, "paths": 16384, "steps": [16, 32], "stopped": "width"},
     "notes": [],
+    "sensitivities": {"drift": {"A": 24.2, "B": -61.0}, "limits": {"no borrowing": 1.7, "A ≥ 0": 0.001}},
 }
 """No two of its figures are alike."""
 
 
 def test_the_summary_puts_each_figure_in_its_place():
     posed = dated(df.BlackScholes(0.02, [0.07, 0.05], [0.16, 0.01], ["A", "B"]), horizon=2, x0=1000, cost=0.01)
+    ends = (50 * np.log(posed.utility.certainty_equivalent(end) / 1000) for end in RESULT["interval"])
+    low, high = (rounded(1000 * end) / 1000 for rounded, end in zip((np.floor, np.ceil), ends, strict=True))
     assert [" ".join(line.split()) for line in summary.summary(RESULT, posed).splitlines()] == [
         "Portfolio at time 0",
         "A 25.00% sell 150",
         "B 60.00% buy 12,345",
         "cash 15.00%",
-        "Market cash earns 2.00% a year; A 7.00%, with a volatility of 40.00%; B 5.00%, with a volatility of 10.00%",
-        "Worth a sure 3.500% a year, which is 1073 at year 2",
+        "Worth a sure 3.500% a year, which is 1,073 at year 2",
+        f"Best the best policy there is would be worth a sure {low:.3f}% to {high:.3f}% a year, with 99% confidence",
         "Gap the policy gives up at most 0.31 bp a year in this model",
+        "Audit your weights give up 12.50 bp a year (11.25 to 13.75)",
         "Data errors in the fitted model cost about 132 bp a year, which the interval leaves out",
         "Trading today's trades cost 24; later ones turn over 19.3% of wealth a year, and cost 3.9 bp of it",
-        "Audit your weights give up 12.50 bp a year (11.25 to 13.75)",
+        "Market cash earns 2.00% a year; A 7.00%, with a volatility of 40.00%; B 5.00%, with a volatility of 10.00%",
+        "Drifts a point more is worth -61 bp for B; 24 bp for A",
+        "Limits a point looser is worth 1.7 bp for no borrowing",
         "Value -0.5, in expected utility",
         "Interval [-0.5004, -0.4998] holds the optimum with 99% confidence; its width is 6 bp a year",
         "Exact -0.5007, 3 bp a year OUTSIDE the interval",
@@ -69,16 +76,18 @@ def test_the_summary_puts_each_figure_in_its_place():
 
 def test_a_savers_summary_has_money_and_the_chance_of_ruin():
     posed = dated(STOCK, horizon=2, income=df.Salary())
-    assert dict(summary.worth(RESULT, posed))["Worth"] == "as much as a sure 1073 at year 2"
-    lines = dict(summary.worth({**RESULT, "spending": 41.5}, posed))
-    assert (lines["Spend"], lines["Worth"]) == ("41.5 a year now", "as much as a sure, steady 1073 a year for life")
+    assert dict(summary.worth(RESULT, posed))["Worth"] == "as much as a sure 1,073 at year 2"
+    spends = {**RESULT, "spending": 41.5}
+    lines = dict(summary.worth(spends, posed) + summary.actions(spends))
+    assert (lines["Spend"], lines["Worth"]) == ("41.5 a year now", "as much as a sure, steady 1,073 a year for life")
     assert "a chance of 12.3%" in summary.loss_text({"loss_bp": None, "ruin_probability": 0.123}, "bp")
 
 
 def test_many_assets_are_summed_and_their_market_is_a_range():
     posed = problem(df.BlackScholes(0.01, np.linspace(0.03, 0.09, 15), volatility=np.linspace(0.3, 0.1, 15)))
     result = {"assets": posed.market.names, "weights": np.arange(15) / 200}
-    assert summary.holdings(result, posed)[-2:] == [("3 others", "1.50%", ""), ("cash", "47.50%", "")]
+    last = {row.name: row.weight for row in summary.holdings(result, posed)[-2:]}
+    assert last == pytest.approx({"3 others": 0.015, "cash": 0.475})
     assert summary.market_now(posed).endswith("drifts are 3.00% to 9.00%, with volatilities of 10.00% to 30.00%")
 
 
@@ -189,7 +198,8 @@ def test_the_report_gives_each_rules_loss_each_limits_share_and_the_gaps_causes(
         least, most = rules[label]["interval_bp"]
         assert least < wanted < most < least + 5
         assert f"{label} {rules[label]['loss_bp']:.2f} bp of lifetime spending ({least:.2f} to {most:.2f})" in text
-    assert "no borrowing 100% of the time 1 of 2 limits bind" in text
+    price = solution.sensitivities["limits"]["no borrowing"]
+    assert f"no borrowing 100% {price:.2g} bp 1 of 2 limits bind" in text
     assert f"dual's price {solution.gap_parts_bp['marginal_utility']:.2g} bp" in text
 
 
@@ -210,13 +220,19 @@ def test_a_factor_may_have_any_name_in_the_report(tmp_path):
 
 
 def test_the_no_trade_regions_picture_keeps_no_gradients(monkeypatch):
-    solution = df.solve(binding_market(), df.Crra(3), df.Simplex(), trading=df.Dated(2, cost=0.01), **BRIEF)
+    solution = df.solve(PAIR, df.Crra(6), df.Simplex(), trading=df.Dated(2, cost=0.01), **BRIEF)
     rule, trades = solution.rule, []
     trade = rule.trade
     monkeypatch.setattr(rule, "trade", lambda *columns: trades.append(trade(*columns)) or trades[-1])
-    assert region_picture(rule, {"t": 0.0, "wealth": 1.0}, [0, 1], ["a", "b"]).startswith(b"\x89PNG")
+    assert region_picture(rule, {"t": 0.0, "wealth": 1.0}, Shown([0, 1], ["a", "b"], [], "")).startswith(b"\x89PNG")
     assert any(parameter.requires_grad for parameter in rule.parameters())
     assert {each.amounts.requires_grad for each in trades} == {False}
+
+
+def test_the_no_trade_region_is_left_out_where_the_budget_binds():
+    solution = df.solve(PAIR, df.Crra(2), df.Simplex(), trading=df.Dated(2, cost=0.001), **BRIEF)
+    assert solution.weights().sum() == pytest.approx(1)
+    assert region_picture(solution.rule, {"t": 0.0, "wealth": 1.0}, Shown([0, 1], ["a", "b"], [], "")) is None
 
 
 def test_the_back_tests_pictures_draw_every_row(monkeypatch):

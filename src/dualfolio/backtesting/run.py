@@ -12,6 +12,7 @@ from dualfolio.backtesting.calendar import Calendar
 from dualfolio.backtesting.performance import performance
 from dualfolio.backtesting.walk import walk_on
 from dualfolio.problems.settings import Settings
+from dualfolio.report import results
 from dualfolio.report.tables import beside, csv_text
 from dualfolio.runs import outputs, runner
 from dualfolio.runs.solution import Solution
@@ -27,6 +28,13 @@ class Backtest:
     """The rows of backtest.csv, or of cohorts.csv."""
     performance: dict[str, Any]
     """The field `backtest` of result.json, or `cohorts`."""
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each of the `strategies` with its figures, and the `trades`, which are `table`."""
+        return {"strategies": results.as_frame(results.strategies_table(self.performance)), "trades": self.table}
+
+    def _repr_html_(self) -> str:
+        return self.solution._repr_html_()
 
 
 def run_backtest(

@@ -25,7 +25,7 @@ from dualfolio.support.text import printable
 if TYPE_CHECKING:  # Lightning is slow to import, so the checks come first.
     from dualfolio.runs.solution import Solution
 
-FILES = (storage.RESULT, storage.REPORT, storage.BACKTEST, storage.COHORTS, storage.EXPORT)
+FILES = (storage.RESULT, storage.REPORT, storage.SCHEDULE, storage.BACKTEST, storage.COHORTS, storage.EXPORT)
 
 
 def read_job(config: DictConfig, in_sweep: bool, file: ProblemFile | None) -> Request | None:
@@ -52,6 +52,7 @@ def solve_and_replay(request: Request, keys: dict[str, Any], folder: Path) -> "S
     past = Past(request.problem, CohortKeys.read(keys))
     how = request.settings, folder, request.resume, request.progress
     solution = runner.run(request.problem, *how, warm_start=request.warm_start)
+    add_audits(request, solution, folder)
     solution = run_cohorts(solution, past, folder, request.report).solution
     storage.write_json(folder / storage.RESULT, solution.result)
     return solution
@@ -59,32 +60,37 @@ def solve_and_replay(request: Request, keys: dict[str, Any], folder: Path) -> "S
 
 def solve(request: Request, folder: Path) -> "Solution":
     with quick_import("lightning"):
-        from dualfolio.runs import runner
+        from dualfolio.runs import outputs, runner
     how = request.settings, folder, request.resume, request.progress, request.report
     if request.cohorts is not None:
         return solve_and_replay(request, request.cohorts, folder)
-    if not request.walks_forward:
-        return runner.run(request.problem, *how, warm_start=request.warm_start)
-    from dualfolio.backtesting.run import run_backtest  # Other runs needn't wait for pandas.
-    from dualfolio.backtesting.stored import calendar_for
+    if request.walks_forward:
+        from dualfolio.backtesting.run import run_backtest  # Other runs needn't wait for pandas.
+        from dualfolio.backtesting.stored import calendar_for
 
-    return run_backtest(
-        calendar_for(request.problem, request.backtest, request.resume), *how, request.warm_start
-    ).solution
+        calendar = calendar_for(request.problem, request.backtest, request.resume)
+        solution = run_backtest(calendar, *how, request.warm_start).solution
+    else:
+        solution = runner.run(request.problem, *how, warm_start=request.warm_start)
+    # A replay's pictures can be drawn only while it runs, so a report that has them is kept.
+    if add_audits(request, solution, folder) and request.report and "cohorts" not in solution.result:
+        outputs.write_report_again(solution, folder)
+    return solution
 
 
-def add_export_and_audit(request: Request, solution: "Solution", folder: Path) -> None:
+def add_audits(request: Request, solution: "Solution", folder: Path) -> bool:
+    """Whether any was asked for."""
     from dualfolio.runs.audit import audit
 
-    if request.export:
-        solution.export(folder / storage.EXPORT)
+    if request.audit is None and not request.audits_annuities:
+        return False
     if request.audit is not None:
         found = audit(solution, request.audit, request.audit_spending)
         solution.result["audit"] = {"weights": request.audit.tolist(), **found.as_json()}
     if request.audits_annuities:
         solution.result["without_annuities"] = audit(solution, annuity="never").as_json()
-    if request.audit is not None or request.audits_annuities:
-        storage.write_json(folder / storage.RESULT, solution.result)
+    storage.write_json(folder / storage.RESULT, solution.result)
+    return True
 
 
 def experiment_facts(config: DictConfig, request: Request) -> dict[str, Any]:
@@ -117,7 +123,8 @@ def run_job(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, A
         request = dataclasses.replace(request, resume=folder)
     with spare_cores(request.settings.trainer == Hardware()):
         solution = solve(request, folder)
-        add_export_and_audit(request, solution, folder)
+        if request.export:
+            solution.export(folder / storage.EXPORT)
     if not in_sweep:
         print(summary(solution.result, request.problem))
         print(printable(f"Files     {shown(folder)}: {', '.join(name for name in FILES if (folder / name).exists())}"))

@@ -130,7 +130,7 @@ class DualPath:
             control = feature.admissible_control(period, control, self.prices)
         self.add_losses(period, control)
         if self.slopes:
-            self.add_slopes(self.slopes, period, control)
+            self.add_slopes(self.slopes, period, raw, control)
         self.prices = self.next_prices(period, raw, control)
 
     def add_losses(self, period: Period, control: AdmissibleDual) -> None:
@@ -147,12 +147,16 @@ class DualPath:
         self.inflows = self.inflows - price * reserve_price * whole_reserve
         self.add_terms(price, terms)
 
-    def add_slopes(self, slopes: SlopeSums, period: Period, control: AdmissibleDual) -> None:
-        """A drift multiplies its stock's return. The dual values that at (1 + (1 + δ) m − u)/(1 + δ) of today's Y."""
+    def add_slopes(self, slopes: SlopeSums, period: Period, raw: RawDual, control: AdmissibleDual) -> None:
+        """A drift multiplies its stock's return. The dual values that at (1 + (1 + δ) m − u)/(1 + δ) of today's Y.
+
+        Where the reserve is nothing, its price is that of the ban on borrowing, which is one of K's limits.
+        """
         growth, trade = 1 + control.discount, period.trade
         stake = (period.log_ratio + self.prices.log_price).exp() * trade.invested / growth
         returns = 1 + growth * markup(self.problem, period.now, self.prices) - control.multiplier
-        slopes.add(stake, self.problem.dt * trade.weights * returns, control.outside)
+        outside = control.outside + raw.cash_price.relu() * (trade.after.reserve == 0)
+        slopes.add(stake, self.problem.dt * trade.weights * returns, outside)
 
     def add_terms(self, price: Tensor, terms: ByName) -> None:
         for cause, term in terms.items():

@@ -21,6 +21,7 @@ NEEDS = {
 }
 """The option that brings each further input or output."""
 NO_OUTPUTS = {"spending": None, "annuity_premium": None}
+ROWS_AT_ONCE = 4096
 
 
 class WeightFunction(nn.Module):
@@ -91,13 +92,28 @@ class WeightFunction(nn.Module):
         return shape, [value if key in self.VECTORS else value[:, 0] for key, value in rows.items()]
 
     @torch.no_grad()
+    def evaluate_all(self, *arguments: Any, **named: Any) -> dict[str, np.ndarray]:
+        """Each of `outputs`, for the arguments of `columns`."""
+        shape, columns = self.columns(*arguments, **named)
+        pieces = [self(*piece) for piece in zip(*(column.split(ROWS_AT_ONCE) for column in columns), strict=True)]
+        by_output = map(torch.cat, zip(*pieces, strict=True) if len(self.outputs) > 1 else [pieces])
+        return {
+            name: rows.view(shape + rows.shape[1:]).numpy() for name, rows in zip(self.outputs, by_output, strict=True)
+        }
+
     def evaluate(self, output: str, *arguments: Any, **named: Any) -> np.ndarray:
         if output not in self.outputs:
             raise InputError(f"Only a solution with {NEEDS[output]} has a {output.removeprefix('annuity_')} rule")
-        shape, columns = self.columns(*arguments, **named)
-        pieces = [self(*piece) for piece in zip(*(column.split(4096) for column in columns), strict=True)]
-        rows = torch.cat([piece[self.outputs.index(output)] if len(self.outputs) > 1 else piece for piece in pieces])
-        return rows.view(shape + rows.shape[1:]).numpy()
+        return self.evaluate_all(*arguments, **named)[output]
+
+    def is_affordable(self, *columns: Tensor) -> Tensor:
+        """Whether each row's wealth is sure to meet all needs: (rows,)."""
+        return columns[1] > 0
+
+    @property
+    def sees_wealth(self) -> bool:
+        """If not, the weights don't depend on wealth, and any spending is in proportion to it."""
+        return bool(self.policy.uses_wealth)
 
     def weights(self, *arguments: Any, **named: Any) -> np.ndarray:
         return self.evaluate("weights", *arguments, **named)

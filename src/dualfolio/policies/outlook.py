@@ -1,5 +1,6 @@
 """What a policy does on a sample of paths under the real measure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from dualfolio.problems.portfolio import Problem
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+MEDIAN = LEVELS.index(0.5)
 PATHS, WEIGHT_PATHS = 1024, 128
 """Weights are kept on fewer, since there may be thousands of assets."""
 BINDING_ROOM = 1e-6
@@ -43,3 +45,9 @@ class Outlook:
     @property
     def wealth(self) -> np.ndarray:
         return self.series["wealth"]
+
+    def typical(self, inputs: Sequence[str]) -> dict[str, np.ndarray]:
+        """Those of a policy's `inputs` that have a median or a mean, on each step: (steps, ...)."""
+        medians = {name: levels[: len(self.weights), MEDIAN] for name, levels in self.series.items()}
+        found = medians | {"t": self.times[:-1], "state": self.state[:-1, MEDIAN], "holdings": self.weights}
+        return {name: found[name] for name in inputs if name in found}

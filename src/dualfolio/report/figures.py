@@ -1,9 +1,11 @@
 """A run's figures. They are drawn without pyplot, so no window opens and no notebook shows them."""
 
 import io
+import itertools
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -12,9 +14,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 from matplotlib.transforms import Bbox
 
+from dualfolio.report.numbers import short
 from dualfolio.support.text import printable
 
 Scale = Literal["plain", "log", "share"]
@@ -28,13 +30,52 @@ STYLE: dict[Any, Any] = {
     "grid.alpha": 0.25,
     "legend.frameon": False,
     "legend.fontsize": 9,
+    "legend.columnspacing": 1.2,
+    "legend.handlelength": 1.4,
+    "font.size": 9.5,
 }
-WIDTH, HEIGHT, LEGEND_ROW = 6.4, 3.4, 0.18
-"""In inches."""
-FEW_LINES, BELOW = 4, {"loc": "upper left", "bbox_to_anchor": (0, -0.16)}
-"""With more, the legend goes below the axes."""
-MARGIN = 12
-"""In pixels. It has room for a tick's label that grows once the axes do."""
+WIDTH, HEIGHT, LEGEND_ROW, DPI = 4.8, 2.7, 0.19, 140
+"""In inches. A wider figure's letters would be too small on a phone."""
+ROW_LETTERS, MARK_LETTERS = 64, 7
+"""About how many letters fit in a row of the legend, and the room that each entry's mark takes."""
+MARGIN, MOST_TICKS = 10, 6
+"""The first is in pixels. With a fixed number of ticks, no label grows once the axes do."""
+ASSET_COLOURS = (
+    *("#1f77b4", "#ff7f0e", "#2ca02c", "#9467bd", "#17becf", "#e377c2", "#bcbd22", "#8c564b"),
+    *("#86b8e0", "#ffbb78", "#8fd484", "#c5b0d5", "#9edae5", "#f7b6d2", "#dbdb8d", "#c49c94"),
+)
+INK, ALERT, FAINT = "#2b3a55", "#b3261e", "#c5cad3"
+RIVALS = [(colour, dashes) for dashes in ("-", "--", ":") for colour in (ALERT, "#a07800", "#7d8596", "#00695c")]
+"""No asset has any of these colours."""
+MOST_NAMED, MOST_LETTERS = 10, 24
+"""Of the assets in a legend, and of each one's name."""
+
+
+class Panel(NamedTuple):
+    title: str
+    caption: str
+    png: bytes
+    kind: Literal["outlook", "policy", "history", "check"]
+    """It says where on the page it goes."""
+
+
+def asset_colours(weights: np.ndarray) -> list[str]:
+    """Each asset's in the whole report, given mean `weights` (steps, assets). The largest get the strongest."""
+    ranks = np.argsort(-np.abs(weights).mean(0), kind="stable").argsort()
+    return [ASSET_COLOURS[rank % len(ASSET_COLOURS)] for rank in ranks]
+
+
+def legend_name(name: str) -> str:
+    return printable(name)[:MOST_LETTERS]
+
+
+def add_legend(axes: Axes, handles: Sequence[Any] = (), labels: Sequence[str] = ()) -> None:
+    """Above the axes, where it hides nothing. By default it has all that has a label."""
+    handles, labels = (handles, labels) if handles else axes.get_legend_handles_labels()
+    columns = max(ROW_LETTERS // (max(map(len, labels)) + MARK_LETTERS), 1)
+    axes.legend(handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0)
+    figure: Any = axes.figure
+    figure.set_figheight(HEIGHT + LEGEND_ROW * math.ceil(len(labels) / columns))
 
 
 def fill_figure(axes: Axes, canvas: FigureCanvasAgg) -> None:
@@ -50,8 +91,10 @@ def picture(draw: Callable[[Axes], None], size: tuple[float, float] = (WIDTH, HE
     buffer = io.BytesIO()
     # The user's own settings, such as text.usetex, are set aside. A warning would only say that a glyph is missing.
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings(action="ignore"):
-        canvas = FigureCanvasAgg(Figure(figsize=size, dpi=110))
-        draw(axes := canvas.figure.subplots())
+        canvas = FigureCanvasAgg(Figure(figsize=size, dpi=DPI))
+        axes = canvas.figure.subplots()
+        axes.locator_params(nbins=MOST_TICKS)
+        draw(axes)
         fill_figure(axes, canvas)
         canvas.print_png(buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
@@ -62,42 +105,51 @@ def decades(axes: Axes, which: str) -> None:
     axis = getattr(axes, f"{which}axis")
     getattr(axes, f"set_{which}scale")("log")
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_formatter("{x:g}")
+    axis.set_major_formatter(lambda x, _: short(x))
     axis.set_minor_formatter(
-        lambda x, _: f"{x:g}" if high < 3 * low or (high < 40 * low and f"{x:e}"[0] in "25") else ""
+        lambda x, _: short(x) if high < 3 * low or (high < 40 * low and f"{x:e}"[0] in "25") else ""
     )
 
 
-def set_scale(axes: Axes, scale: Scale) -> None:
+def set_scale(axes: Axes, scale: Scale, which: str = "y") -> None:
     if scale == "log":
-        decades(axes, "y")
-    elif scale == "share":
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        decades(axes, which)
+    else:
+        factor, unit = (100, "%") if scale == "share" else (1, "")
+        getattr(axes, f"{which}axis").set_major_formatter(lambda x, _: short(round(factor * x, 12)) + unit)
 
 
 def fan_picture(times: np.ndarray, levels: np.ndarray, x_label: str, y_label: str, scale: Scale) -> bytes:
     """`levels` holds five quantiles at each time."""
 
     def draw(axes: Axes) -> None:
-        axes.fill_between(times, levels[:, 0], levels[:, 4], color="C0", alpha=0.15, linewidth=0, label="90% of paths")
-        axes.fill_between(times, levels[:, 1], levels[:, 3], color="C0", alpha=0.35, linewidth=0, label="50% of paths")
-        axes.plot(times, levels[:, 2], label="median")
+        axes.plot(times, levels[:, 2], color=INK, label="median")
+        axes.fill_between(times, levels[:, 1], levels[:, 3], color=INK, alpha=0.25, linewidth=0, label="middle 50%")
+        axes.fill_between(times, levels[:, 0], levels[:, 4], color=INK, alpha=0.12, linewidth=0, label="middle 90%")
         set_scale(axes, scale)
         axes.set(xlabel=x_label, ylabel=y_label)
-        axes.legend(loc="best")
+        add_legend(axes)
 
     return picture(draw)
 
 
 def lines_picture(x: np.ndarray, lines: dict[str, Any], x_label: str, y_label: str, scale: Scale = "plain") -> bytes:
-    def draw(axes: Axes) -> None:
-        for label, y in lines.items():
-            axes.plot(x, y, label=label, linewidth=1.2)
-        set_scale(axes, scale)
-        axes.set(xlabel=x_label, ylabel=y_label)
-        axes.legend(**(BELOW if len(lines) > FEW_LINES else {"loc": "best"}))
+    """The first line is the policy's."""
 
-    return picture(draw, (WIDTH, HEIGHT + LEGEND_ROW * len(lines) * (len(lines) > FEW_LINES)))
+    def draw(axes: Axes) -> None:
+        styles = itertools.chain([(INK, "-")], itertools.cycle(RIVALS))
+        for index, ((label, y), (colour, dashes)) in enumerate(zip(lines.items(), styles, strict=False)):
+            axes.plot(x, y, dashes, color=colour, label=label, linewidth=1 if index else 1.6, zorder=2 + (not index))
+        set_scale(axes, scale)
+        if x.dtype.kind == "M":
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        else:
+            set_scale(axes, "plain", "x")
+        axes.set(xlabel=x_label, ylabel=y_label)
+        if len(lines) > 1:
+            add_legend(axes)
+
+    return picture(draw)
 
 
 def paths_picture(x: np.ndarray, paths: np.ndarray, worst: int, label: str, x_label: str, y_label: str) -> bytes:
@@ -105,12 +157,14 @@ def paths_picture(x: np.ndarray, paths: np.ndarray, worst: int, label: str, x_la
 
     def draw(axes: Axes) -> None:
         points = np.stack(np.broadcast_arrays(x, paths.T), -1)
-        axes.add_collection(LineCollection(list(points), linewidths=0.7, alpha=min(0.5, 3 / len(points) ** 0.5)))
+        opacity = min(0.4, 2 / len(points) ** 0.5)
+        axes.add_collection(LineCollection(list(points), colors=INK, linewidths=0.6, alpha=opacity))
         axes.plot(x, np.median(paths, 1), color="black", label="median")
-        axes.plot(x, paths[:, worst], color="C3", label=f"the worst, {label}")
+        axes.plot(x, paths[:, worst], color=ALERT, label=f"the worst, {label}")
+        set_scale(axes, "plain")
         axes.set(xlabel=x_label, ylabel=y_label)
         axes.set_ylim(bottom=0)
-        axes.legend(loc="best")
+        add_legend(axes)
 
     return picture(draw)
 
@@ -124,26 +178,25 @@ def convergence_picture(history: list[dict[str, float]], unit: str) -> bytes | N
 
     def draw(axes: Axes) -> None:
         values = [max(row[key], 1e-6) if key == "gap_bp" else row[key] for row in rows]
-        axes.plot([row["iteration"] for row in rows], values, marker="o")
+        axes.plot([row["iteration"] for row in rows], values, marker="o", color=INK)
         if key == "gap_bp":
             decades(axes, "y")
-        axes.set(xlabel="iteration", ylabel=f"duality gap, {unit}" if key == "gap_bp" else "policy's value")
+        axes.set(xlabel="iteration", ylabel=f"gap, {unit}" if key == "gap_bp" else "policy's value")
         axes.set_xlim(left=0)
 
     return picture(draw)
 
 
-def growth_picture(names: list[str], growth: dict[str, Any]) -> bytes:
+def growth_picture(names: list[str], colours: list[str], growth: dict[str, Any]) -> bytes:
     def draw(axes: Axes) -> None:
         levels = np.exp(np.clip(growth["logs"], -50, 50))
         lines = axes.plot(np.array(growth["dates"], dtype="datetime64[s]"), levels, linewidth=1)
         # A misread column usually has the largest single move, so those get the colours and the names.
         order = np.argsort(-np.abs(np.diff(growth["logs"], axis=0)).max(0, initial=0))
-        named = sorted(order[:10])
+        named = sorted(order[:MOST_NAMED])
         for index, line in enumerate(lines):
-            line.set(color=f"C{named.index(index)}" if index in named else "#c5cad3", zorder=2 + (index in named))
-        labels = [printable(names[index])[:24] for index in named]
-        axes.legend([lines[index] for index in named], labels, loc="upper left", bbox_to_anchor=(1, 1))
+            line.set(color=colours[index] if index in named else FAINT, zorder=2 + (index in named))
+        add_legend(axes, [lines[index] for index in named], [legend_name(names[index]) for index in named])
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
         decades(axes, "y")
         axes.set(ylabel="value of 1 invested")

@@ -5,10 +5,15 @@ from typing import Any, NamedTuple
 
 from dualfolio.problems.portfolio import Problem
 from dualfolio.report.backtests import history_tables
-from dualfolio.report.numbers import money, number, one_line, percent
+from dualfolio.report.numbers import Clock, money, number, one_line, outward, percent
 from dualfolio.support.text import aligned, printable
 
-MOST_NAMED = 12
+MOST_NAMED, MOST_SLOPES = 12, 4
+"""Of the assets in a table, and of the sensitivities in a line."""
+LEAST_WEIGHT = 5e-5
+"""A smaller one would be printed as nothing."""
+Lines = list[tuple[str, str]]
+"""Labelled sentences."""
 STOPS = {
     "width": "it was narrow enough",
     "gap": "more paths could not narrow it",
@@ -34,23 +39,34 @@ def basis_point(result: dict[str, Any]) -> BasisPoint:
     return BASIS_POINTS[result.get("unit", Problem.unit)]  # Format 1 had one unit, and didn't store it.
 
 
-def holdings(result: dict[str, Any], problem: Problem) -> list[tuple[str, str, str]]:
-    """Names, weights and, where they matter, today's trades. In a long list, the smallest are summed."""
-    trades, shows_trades = result.get("trades") or [0.0] * len(result["assets"]), problem.shows_trades
-    rows = list(zip(result["assets"], result["weights"], trades, strict=True))
+class Holding(NamedTuple):
+    name: str
+    weight: float
+    trade: float | None = None
+    """None if it isn't worth showing."""
+    asset: int | None = None
+    """Its index, unless it is cash or a sum."""
+
+    @property
+    def order(self) -> str:
+        if not self.trade:
+            return "" if self.trade is None else "no trade"
+        return f"{'buy' if self.trade > 0 else 'sell'} {money(abs(self.trade))}"
+
+
+def holdings(result: dict[str, Any], problem: Problem) -> list[Holding]:
+    """In a long list, the smallest are summed, unless they are traded."""
+    names, weights = result["assets"], result["weights"]
+    trades = (result.get("trades") or [0.0] * len(names)) if problem.shows_trades else [None] * len(names)
+    rows = list(map(Holding, names, weights, trades, range(len(names))))
     if len(rows) > MOST_NAMED:
-        ranked = sorted(rows, key=lambda row: -abs(row[1]))
+        ranked = sorted(rows, key=lambda row: -abs(row.weight))
         rows = [
-            row for i, row in enumerate(ranked) if (i < MOST_NAMED and abs(row[1]) >= 5e-5) or (shows_trades and row[2])
+            row for i, row in enumerate(ranked) if (i < MOST_NAMED and abs(row.weight) >= LEAST_WEIGHT) or row.trade
         ]
-        rest = [row for row in ranked if row not in rows]
-        rows += [(f"{len(rest)} others", sum(row[1] for row in rest), 0.0)] if rest else []
-
-    def order(amount: float) -> str:
-        return f"{'buy' if amount > 0 else 'sell'} {money(abs(amount))}" if amount else "no trade"
-
-    listed = [(name, percent(weight), order(amount) if shows_trades else "") for name, weight, amount in rows]
-    return [*listed, ("cash", percent(1 - sum(result["weights"])), "")]
+        if rest := [row for row in ranked if row not in rows]:
+            rows.append(Holding(f"{len(rest)} others", sum(row.weight for row in rest), rest[0].trade))
+    return [*rows, Holding("cash", 1 - sum(weights))]
 
 
 def loss_text(loss: dict[str, Any], unit: str) -> str:
@@ -67,13 +83,19 @@ def loss_text(loss: dict[str, Any], unit: str) -> str:
     return f"{loss['loss_bp']:.2f} {unit} ({extent}){breach}{ruin and f', and {ruin}'}"
 
 
-def market_now(problem: Problem) -> str:
-    """The rate, the drifts and the volatilities that were posed, at time 0. Many are given by their range."""
+def first_coefficients(problem: Problem) -> tuple[float, list[float], list[float]]:
+    """The rate, the drifts and the volatilities that were posed, at time 0."""
     market = problem.posed_market
     rate, excess, volatility = market.coefficients(problem.times(1)[:1], market.initial_state)
     drifts, deviations = (
         x.flatten().expand(market.assets).tolist() for x in (rate + excess, volatility.variances.sqrt())
     )
+    return float(rate), drifts, deviations
+
+
+def market_now(problem: Problem) -> str:
+    """Many assets are given by their range."""
+    market, (rate, drifts, deviations) = problem.posed_market, first_coefficients(problem)
     if market.assets > MOST_NAMED:
         stocks = [
             f"drifts are {percent(min(drifts))} to {percent(max(drifts))}, with volatilities of "
@@ -84,10 +106,10 @@ def market_now(problem: Problem) -> str:
             f"{one_line(name)} {percent(drift)}, with a volatility of {percent(deviation)}"
             for name, drift, deviation in zip(market.names, drifts, deviations, strict=True)
         ]
-    return "; ".join([f"cash earns {percent(float(rate))} a year", *stocks])
+    return "; ".join([f"cash earns {percent(rate)} a year", *stocks])
 
 
-def annuity_advice(result: dict[str, Any], unit: str) -> list[tuple[str, str]]:
+def annuity_advice(result: dict[str, Any], unit: str) -> Lines:
     if (premium := result.get("annuity_premium")) is None:
         return []
     advice = (
@@ -99,7 +121,7 @@ def annuity_advice(result: dict[str, Any], unit: str) -> list[tuple[str, str]]:
     return [("Annuity", advice)]
 
 
-def leverage(result: dict[str, Any]) -> list[tuple[str, str]]:
+def leverage(result: dict[str, Any]) -> Lines:
     if "gross_exposure" not in result:
         return []
     gross, net = sum(map(abs, result["weights"])), sum(result["weights"])
@@ -116,48 +138,77 @@ def for_a_survivor(problem: Problem, sure: float) -> str:
     return "" if needs is None else f", which falls to {money(needs * sure)} for one who is left alone"
 
 
-def worth(result: dict[str, Any], problem: Problem) -> list[tuple[str, str]]:
-    """Labelled sentences on what following the advice is worth, and how sure that is."""
-    sure, unit, lines = result["certainty_equivalent"], basis_point(result).name, [("Market", market_now(problem))]
-    if result.get("reserve"):
-        lines.append(("Reserve", f"keep at least {money(result['reserve'])} in cash, for later needs"))
+def actions(result: dict[str, Any]) -> Lines:
+    """What to do now, apart from the weights."""
+    lines = []
     if result.get("spending") is not None:
         tax = "" if result.get("tax") is None else f", after tax of {money(result['tax'])}"
-        lines += [
-            ("Spend", f"{money(result['spending'])} a year now{tax}"),
-            *annuity_advice(result, unit),
-            ("Worth", f"as much as a sure, steady {money(sure)} a year for life{for_a_survivor(problem, sure)}"),
-        ]
+        lines.append(("Spend", f"{money(result['spending'])} a year now{tax}"))
+    lines += annuity_advice(result, basis_point(result).name)
+    if result.get("reserve"):
+        lines.append(("Reserve", f"keep at least {money(result['reserve'])} in cash, for later needs"))
+    return lines
+
+
+def sure_return(problem: Problem, sure: float) -> float:
+    return math.log(sure / problem.first_wealth) / problem.horizon
+
+
+def best_possible(result: dict[str, Any], problem: Problem) -> str:
+    """The interval, in sure spending, in sure final wealth where money comes in, and else in sure return."""
+    low, high = result["interval"]
+    ends, unit = [problem.certainty_equivalent(end) for end in (low, result["value"] if high is None else high)], ""
+    if result.get("spending") is None and not problem.has_income:
+        ends, unit = [100 * sure_return(problem, end) for end in ends], "%"
+    least, most = outward(ends[0], ends[1], 3 if unit else 0)
+    extent = f"at least {least}{unit}" if high is None else f"{least}{unit} to {most}{unit}"
+    period = " a year" if unit or result.get("spending") is not None else ""
+    return f"the best policy there is would be worth a sure {extent}{period}, with 99% confidence"
+
+
+def worth(result: dict[str, Any], problem: Problem) -> Lines:
+    """What following the advice is worth, and how sure that is."""
+    sure, unit, end = result["certainty_equivalent"], basis_point(result).name, Clock(problem.age).text(problem.horizon)
+    if result.get("spending") is not None:
+        lines = [("Worth", f"as much as a sure, steady {money(sure)} a year for life{for_a_survivor(problem, sure)}")]
     elif problem.has_income:
-        lines.append(("Worth", f"as much as a sure {money(sure)} at year {problem.horizon:g}"))
+        lines = [("Worth", f"as much as a sure {money(sure)} at {end}")]
     else:
-        growth = math.log(sure / problem.first_wealth) / problem.horizon
-        lines.append(("Worth", f"a sure {growth:.3%} a year, which is {money(sure)} at year {problem.horizon:g}"))
+        lines = [("Worth", f"a sure {sure_return(problem, sure):.3%} a year, which is {money(sure)} at {end}")]
+    lines.append(("Best", best_possible(result, problem)))
     if result["gap_bp"] is not None:
         lines.append(("Gap", f"the policy gives up at most {number(result['gap_bp'])} {unit} in this model"))
-    if result.get("estimation_bp") is not None:
-        lines.append(
-            (
-                "Data",
-                f"errors in the fitted model cost about {number(result['estimation_bp'])} bp a year, which the "
-                "interval leaves out",
-            )
-        )
-    if problem.has_costs:
-        lines.append(
-            (
-                "Trading",
-                f"today's trades cost {money(result['first_cost'])}; later ones turn over "
-                f"{result['turnover']:.1%} of wealth a year, and cost {number(result['cost_bp'])} bp of it",
-            )
-        )
-    lines += leverage(result)
     if audit := result.get("audit"):
         lines.append(("Audit", f"your weights give up {loss_text(audit, unit)}"))
     return lines
 
 
-def certificate(result: dict[str, Any]) -> list[tuple[str, str]]:
+def estimation(result: dict[str, Any]) -> Lines:
+    if (cost := result.get("estimation_bp")) is None:
+        return []
+    return [("Data", f"errors in the fitted model cost about {number(cost)} bp a year, which the interval leaves out")]
+
+
+def running_costs(result: dict[str, Any], problem: Problem) -> Lines:
+    if not problem.has_costs:
+        return leverage(result)
+    later = (
+        f"later ones turn over {result['turnover']:.1%} of wealth a year, and cost {number(result['cost_bp'])} bp of it"
+    )
+    return [("Trading", f"today's trades cost {money(result['first_cost'])}; {later}"), *leverage(result)]
+
+
+def slopes(result: dict[str, Any]) -> Lines:
+    """The largest few."""
+    lines, words = [], {"drift": ("Drifts", "a point more is worth"), "limits": ("Limits", "a point looser is worth")}
+    for kind, named in (result.get("sensitivities") or {}).items():
+        largest = sorted(named, key=lambda name: -abs(named[name]))[:MOST_SLOPES]
+        if parts := [f"{number(bp)} bp for {one_line(name)}" for name in largest if (bp := round(named[name], 2))]:
+            lines.append((words[kind][0], f"{words[kind][1]} {'; '.join(parts)}"))
+    return lines
+
+
+def certificate(result: dict[str, Any]) -> Lines:
     """Labelled sentences about the expected utility and its bounds."""
     (low, high), details, unit = result["interval"], result["certificate"], basis_point(result).name
     digits = 7 if not low else min(max(7, 3 - int(math.log10(abs((result["value"] - low) / low) + 1e-12))), 10)
@@ -188,12 +239,14 @@ def notes_of(result: dict[str, Any]) -> list[str]:
 
 
 def summary(result: dict[str, Any], problem: Problem) -> str:
-    rows = [(one_line(name), *cells) for name, *cells in holdings(result, problem)]
+    rows = [(one_line(row.name), percent(row.weight), row.order) for row in holdings(result, problem)]
     width = max(len(row[0]) for row in rows)
     lines = [
         *(line for title, text, table in history_tables(result) for line in (f"{title:9} {text}", *aligned(table))),
         "Portfolio at time 0",
         *(f"  {name:{width}}  {weight:>8}  {trade}".rstrip() for name, weight, trade in rows),
     ]
-    lines += [f"{label:9} {text}" for label, text in [*worth(result, problem), *certificate(result)]]
+    labelled = [*actions(result), *worth(result, problem), *estimation(result), *running_costs(result, problem)]
+    labelled += [("Market", market_now(problem)), *slopes(result), *certificate(result)]
+    lines += [f"{label:9} {text}" for label, text in labelled]
     return "\n".join(lines + [printable(note) for note in notes_of(result)])

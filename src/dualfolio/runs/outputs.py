@@ -14,10 +14,12 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 
 from dualfolio.certificate.bounds import extra_gap, quick_estimates
 from dualfolio.certificate.sampler import NESTED
+from dualfolio.dated.problem import DatedProblem
 from dualfolio.errors import RunFailed
 from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.scaling import scaler_of
 from dualfolio.problems.settings import Sampling
+from dualfolio.report.results import schedule_text
 from dualfolio.runs import record
 from dualfolio.runs.audit import Valuation, value_of
 from dualfolio.runs.engines import engine_of
@@ -25,10 +27,12 @@ from dualfolio.runs.solution import Solution
 from dualfolio.support import storage
 from dualfolio.support.cores import aside
 from dualfolio.support.descriptions import flatten
+from dualfolio.support.environment import solver_environment
 from dualfolio.support.storage import FORMAT
 
 if TYPE_CHECKING:
-    from dualfolio.report.policy_figures import Panel
+    from dualfolio.report.figures import Panel
+    from dualfolio.report.page import Drawn
 
 History = list[dict[str, float]]
 RULE_PATHS = 1024
@@ -68,17 +72,17 @@ def value_rules(solution: Solution) -> dict[str, Valuation | dict[str, Any]]:
     return found
 
 
-def draw(solution: Solution, history: History) -> list["Panel"]:
-    from dualfolio.report.page import solution_panels  # Other runs needn't wait for matplotlib.
+def draw(solution: Solution, history: History) -> "Drawn":
+    from dualfolio.report import page  # Other runs needn't wait for matplotlib.
 
     problem = solution.problem
     myopic = WeightFunction(problem, scaler_of(problem, solution.policy, solution.training["steps"]).myopic)
-    return solution_panels(solution.rule, myopic, history, solution.outlook)
+    return page.draw(solution.rule, myopic, history, solution.outlook)
 
 
 @contextlib.contextmanager
 def report_under_way(
-    solution: Solution, history: History, first_panels: Sequence["Panel"] = ()
+    solution: Solution, history: History, history_panels: Sequence["Panel"] = ()
 ) -> Iterator[Callable[[Path, TensorBoardLogger | None], None]]:
     """Start the parts of the report that need no certificate. Gives the function that writes it."""
     with np.errstate(all="ignore"):  # The policy may be about to fail its certificate.
@@ -86,7 +90,7 @@ def report_under_way(
     result = solution.result
 
     def write(folder: Path, logger: TensorBoardLogger | None) -> None:
-        from dualfolio.report.page import write_report
+        from dualfolio.report.page import backtest_panels, report_page
 
         if "rules" not in result:
             result["rules"] = [
@@ -94,25 +98,34 @@ def report_under_way(
                 for label, rule in rules().items()
             ]
             storage.write_json(folder / storage.RESULT, result)
-        pictures = write_report(
-            folder, solution.problem, result, choices_of(solution), outlook, [*first_panels, *panels()]
-        )
+        drawn = collect_drawn()
+        drawn.panels.extend([*history_panels, *(backtest_panels(result["backtest"]) if result.get("backtest") else ())])
+        page = report_page(result, solution.problem, outlook, drawn, choices_of(solution))
+        storage.write_atomically(folder / storage.REPORT, page.encode(errors="replace"))
         if logger:
-            log_pictures(pictures, logger, solution.training["iterations"])
+            log_pictures(drawn.panels, logger, solution.training["iterations"])
 
-    with aside(partial(value_rules, solution)) as rules, aside(partial(draw, solution, history)) as panels:
+    new_rules = contextlib.nullcontext(dict) if "rules" in result else aside(partial(value_rules, solution))
+    with new_rules as rules, aside(partial(draw, solution, history)) as collect_drawn:
         yield write
 
 
-def write_report_again(solution: Solution, folder: Path, first_panels: Sequence["Panel"] = ()) -> None:
+def write_schedule(solution: Solution, folder: Path) -> None:
+    if isinstance(solution.problem, DatedProblem):
+        text = schedule_text(solution.problem, solution.outlook)
+        storage.write_atomically(folder / storage.SCHEDULE, text.encode(errors="replace"))
+
+
+def write_report_again(solution: Solution, folder: Path, history_panels: Sequence["Panel"] = ()) -> None:
     """For a finished run, whose result has gained something."""
-    with report_under_way(solution, storage.read(folder / storage.CHECKPOINT)["history"], first_panels) as write:
+    history, threads = storage.read(folder / storage.CHECKPOINT)["history"], solution.settings.trainer.threads
+    with solver_environment(threads, solution.problem), report_under_way(solution, history, history_panels) as write:
         write(folder, None)
 
 
-def log_pictures(pictures: dict[str, bytes], logger: TensorBoardLogger, step: int) -> None:
+def log_pictures(panels: list["Panel"], logger: TensorBoardLogger, step: int) -> None:
     """TensorBoard keeps images as PNG, so they go in as they are."""
-    for title, png in pictures.items():
+    for title, _, png, _ in panels:
         width, height = struct.unpack(">II", png[PNG_SIZE])
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
         logger.experiment.file_writer.add_summary(

@@ -137,6 +137,7 @@ def train_and_certify(
         result |= engine.advice(solution)
         if folder and logger:
             storage.write_json(folder / storage.RESULT, result)
+            outputs.write_schedule(solution, folder)
             outputs.log_outcome(solution, logger)
             if report:
                 write_report(folder, logger)

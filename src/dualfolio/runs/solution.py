@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,8 +13,12 @@ from dualfolio.policies.function import WeightFunction
 from dualfolio.policies.outlook import Outlook
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
+from dualfolio.report import results
 from dualfolio.runs.engines import engine_of
 from dualfolio.support import storage
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 LATER_FIELDS = {"unit": "return a year"} | dict.fromkeys(
     (
@@ -100,6 +104,21 @@ class Solution:
         """The money to spend on more annuities, for the same arguments as `weights`."""
         further = {"income": income, "annuity": annuity, "alive": alive}
         return self.rule.evaluate("annuity_premium", t, wealth, state, holdings, **further)
+
+    def tables(self) -> dict[str, "DataFrame"]:
+        """The `assets`, the `limits` that bind, the `schedule` of percentiles, and the `rules` of any report."""
+        tables = {
+            "assets": results.assets_table(self.result, self.problem),
+            "limits": results.limits_table(self.result, self.outlook),
+            "schedule": results.schedule_table(self.problem, self.outlook),
+            "rules": results.rules_table(self.result.get("rules", [])),
+        }
+        return {name: results.as_frame(table) for name, table in tables.items()}
+
+    def _repr_html_(self) -> str:
+        from dualfolio.report.page import render  # Other runs needn't wait for matplotlib.
+
+        return render("cell.html", self.result, self.problem)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the policy for `torch.export.load`. Its extra file dualfolio.json names its inputs and outputs."""

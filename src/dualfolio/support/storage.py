@@ -12,7 +12,7 @@ from dualfolio.errors import InputError
 
 FORMAT = 4
 RECORD, CHECKPOINT, RESULT = "run.json", "checkpoint.pt", "result.json"
-REPORT, EXPORT, PROBLEM = "report.html", "policy.pt2", "problem.yaml"
+REPORT, SCHEDULE, EXPORT, PROBLEM = "report.html", "schedule.csv", "policy.pt2", "problem.yaml"
 BACKTEST, BACKTEST_PLAN, BACKTEST_STATE = "backtest.csv", "backtest.json", "backtest.pt"
 COHORTS, COHORT_FIGURES = "cohorts.csv", "cohorts.json"
 

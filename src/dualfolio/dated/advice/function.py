@@ -61,6 +61,14 @@ class DatedFunction(WeightFunction):
         outputs = [output[:, 0, 0] for feature in problem.features for output in feature.outputs_of(trade).values()]
         return (trade.weights[:, 0], *outputs) if outputs else trade.weights[:, 0]
 
+    def is_affordable(self, *columns: Tensor) -> Tensor:
+        now = self.states(*columns)
+        return (self.problem.spendable(now) > self.problem.least_wealth(now)).flatten()
+
+    @property
+    def sees_wealth(self) -> bool:
+        return self.problem.has_sums_of_money or not self.problem.utility.homothetic
+
     def read_own_inputs(self, t: Tensor, given: dict[str, Any]) -> ByName:
         found = {"holdings": self.read_holdings(given["holdings"])}
         status = read_status(given["alive"])[..., 0].long() if self.problem.household.is_couple else None
@@ -83,7 +91,7 @@ class DatedFunction(WeightFunction):
     def advice(self) -> dict[str, Any]:
         trade = self.trade(*self.columns()[1])
         amounts = trade.amounts.where(trade.amounts.abs() > LEAST_TRADE * self.problem.first_wealth, 0.0)
-        outputs = {name: float(self.evaluate(name)) for name in self.outputs[1:]}
+        outputs = {name: float(value) for name, value in self.evaluate_all().items() if name != "weights"}
         now = first_date(self.problem, 1)
         shown = {name: value for feature in self.problem.features for name, value in feature.shown(now, trade).items()}
         outputs |= {name: float(shown[name]) for name in ADVISED if name in shown}
