@@ -13,7 +13,7 @@ import dualfolio as df
 pytestmark = pytest.mark.slow
 FLAGS = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
 BRIEF = {"iterations": 3, "certificate": {"paths": 512}}
-WEIGHT_ERROR, AMOUNT_ERROR = 0.01, 0.005
+WEIGHT_ERROR, AMOUNT_ERROR = 0.01, 0.01
 """Of the interpolation: in a weight, and as a share of an amount."""
 STOCK, PAIR = df.BlackScholes(0.02, 0.07, 0.04), df.BlackScholes(0.02, [0.07, 0.04], [0.04, 0.02], ["</script>", "b"])
 OLD = df.Spending(0.97, 75, 88)

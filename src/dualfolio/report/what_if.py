@@ -11,8 +11,8 @@ from dualfolio.policies.outlook import Outlook
 from dualfolio.report.numbers import Clock
 from dualfolio.report.policy_figures import FLAT
 
-MOST_DATES, WEALTH_POINTS, STATE_POINTS, HOLDING_POINTS = 80, 48, 11, 101
-MOST_CELLS, MOST_WEIGHTS = 200_000, 500_000
+MOST_DATES, WEALTH_POINTS, STATE_POINTS, HOLDING_POINTS = 80, 40, 17, 101
+MOST_CELLS, MOST_WEIGHTS = 350_000, 500_000
 """The numbers in the page, and the weights to compute. Dates are skipped to stay under these."""
 MOST_ASSETS = 12
 """The smaller ones are summed."""
@@ -41,7 +41,7 @@ class Axis(NamedTuple):
 
 
 def through(points: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """With today's value among them, so that the page opens on the advice itself, and reaching to all `typical` ones."""
+    """They reach all `typical` values, and include today's, so that the page opens on the advice itself."""
     return np.union1d(points, [typical[0], typical.min(), typical.max()])
 
 
@@ -63,14 +63,14 @@ def state_axis(rule: WeightFunction, outlook: Outlook, typical: dict[str, np.nda
         points = np.linspace(0, BEYOND * most, STATE_POINTS)
         return Axis("annuity", "Annuities held, a year", points, typical["annuity"])
     if varies("income"):
-        points = money_points(outlook.series["income"], typical["income"], 2 * STATE_POINTS)
+        points = money_points(outlook.series["income"], typical["income"], STATE_POINTS)
         return Axis("income", "Pay or pension, a year", points, typical["income"])
     if "holdings" in typical and problem.market.assets == 1:
         held = typical["holdings"][:, 0]
         points = through(np.linspace(min(BEYOND * held.min(), 0), max(BEYOND * held.max(), 1), HOLDING_POINTS), held)
         return Axis("holdings", f"Held in {problem.market.names[0]}, in percent", points, held, unit=0.01)
     if problem.market.factors and np.ptp(levels := outlook.state[..., 0]):
-        points = through(np.linspace(levels.min(), levels.max(), 2 * STATE_POINTS), typical["state"][:, 0])
+        points = through(np.linspace(levels.min(), levels.max(), STATE_POINTS), typical["state"][:, 0])
         return Axis("state", problem.market.factor_names[0], points, typical["state"][:, 0])
     return None
 
