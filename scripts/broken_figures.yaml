@@ -36,15 +36,17 @@
 - module: report/summary.py
   tests: report/test_figures.py summary or many_assets
   figures:
-    cash: ['1 - sum(result["weights"])', 'sum(result["weights"])']
-    trades: ["'buy' if amount > 0", "'buy' if amount < 0"]
-    other assets: ["sum(row[1] for row in rest)", "max(row[1] for row in rest)"]
+    cash: ['1 - sum(weights)', 'sum(weights)']
+    trades: ["'buy' if self.trade > 0", "'buy' if self.trade < 0"]
+    other assets: ["sum(row.weight for row in rest)", "max(row.weight for row in rest)"]
     drifts: ["(rate + excess,", "(excess,"]
     volatilities: ["volatility.variances.sqrt()", "volatility.variances"]
     spending: ["money(result['spending'])", "money(sure)"]
     sure return: ["problem.first_wealth) / problem.horizon", "problem.first_wealth)"]
     gap: ["number(result['gap_bp'])", "number(result['cost_bp'])"]
-    estimation: ["number(result['estimation_bp'])", "number(result['gap_bp'])"]
+    estimation: ["number(cost)", "number(result['gap_bp'])"]
+    sure interval: ["100 * sure_return(problem, end)", "101 * sure_return(problem, end)"]
+    slopes: ["-abs(named[name])", "-named[name]"]
     turnover: ["result['turnover']", "result['gap_bp']"]
     audit: ['least, most = loss["interval_bp"]', 'most, least = loss["interval_bp"]']
     ruin: ["{chance:.1%}", "{1 - chance:.1%}"]
@@ -143,7 +145,17 @@
   tests: report/test_figures.py pictures or report_gives
   figures:
     falls: ["np.maximum.accumulate(path)", "path.max()"]
-    causes: ["summary.number(part)", "summary.number(2 * part)"]
+    causes: ["number(part)", "number(2 * part)"]
+- module: report/page.py
+  tests: report/test_page.py amounts or slope or expect
+  figures:
+    amounts to hold: ['("spending", "tax")', '("spending",)']
+    slope in money: ["1e-4 * problem.bp_years * sure", "1e-4 * problem.horizon * sure"]
+    what to expect: ["[:, [0, MEDIAN, -1]]", "[:, [1, MEDIAN, -1]]"]
+- module: dated/dual.py
+  tests: certificate/test_slopes.py on_dates
+  figures:
+    slope of a drift: ["self.problem.dt * trade.weights * returns", "trade.weights * returns"]
 - module: fitting/prices.py
   tests: report/test_figures.py fits_notes
   figures:

@@ -8,8 +8,8 @@ import pandas as pd
 from torch import Tensor
 
 from dualfolio.dated.features.flows import Flows
-from dualfolio.dated.features.leverage import LEAST_KEPT
 from dualfolio.dated.problem import DatedProblem
+from dualfolio.dated.step import grow
 from dualfolio.errors import InputError, Unaffordable
 from dualfolio.fitting.panel import Panel
 from dualfolio.fitting.prices import Source
@@ -96,21 +96,18 @@ class Calendar:
         It is nothing from the first row on which a short or borrowed position is ruined.
         """
         problem, panel, held = self.problem, self.panel, self.held_over(index)
-        stocks, cash = np.exp(panel.logs[held].cumsum(0)), np.exp(self.cash[held].cumsum())[:, None]
-        growth = cash + (stocks - cash) @ weights.T
-        if not problem.leverage:
-            return growth
-        periods = panel.lengths[held].cumsum()[:, None] / (panel.periods * problem.dt)
-        growth -= cash * periods * problem.leverage.carrying_cost(as_tensor(weights)).numpy().T
-        is_ruined = growth - stocks * problem.cost.numpy() @ abs(weights).T < LEAST_KEPT
-        return growth * ~np.logical_or.accumulate(is_ruined)
+        returns, cash = np.exp(panel.logs[held].cumsum(0)), np.exp(self.cash[held].cumsum())
+        shares, cash_return = as_tensor(weights), as_tensor(cash).view(-1, 1, 1)
+        stocks, grown = grow(1.0, shares, cash_return, as_tensor(returns)[:, None])
+        if problem.leverage:
+            periods = as_tensor(panel.lengths[held].cumsum() / panel.rows_in(problem.dt)).view(-1, 1, 1)
+            grown, is_ruined = problem.leverage.settle(1.0, shares, cash_return * periods, stocks, grown)
+            grown = grown.where(is_ruined.cumsum(0) == 0, 0.0)
+        return grown[..., 0].numpy()
 
     def trading_rows(self, first: int) -> list[int]:
         """The first row at or after each trading date, by the time that has passed, and then the data's last row."""
-        panel = self.panel
-        rows_between_trades = panel.periods * self.problem.dt
-        if rows_between_trades < 1 - 1e-9:
-            raise InputError(f"trading.per_year is more than the data's {panel.periods:g} rows a year")
+        panel, rows_between_trades = self.panel, self.panel.rows_in(self.problem.dt)
         passed = np.append(0, panel.lengths[first + 1 :].cumsum())[: len(panel.dates) - first]
         starts_period = np.diff(np.floor(passed / rows_between_trades + 1e-9), prepend=-1)
         return sorted({*(first + np.flatnonzero(starts_period)).tolist(), len(panel.dates) - 1})

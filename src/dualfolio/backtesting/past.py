@@ -130,7 +130,7 @@ class Past:
             panel, inflation = inflation_over(panel_for(problem, keys, file, notes), file, keys, notes)
         except InputError as error:
             raise InputError(as_own_keys(str(error))) from None
-        rate = float(problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state).rate)
+        rate = float(problem.market.first_coefficients().rate)
         if panel.riskless is None and self.is_real:
             notes.append(f"With no backtest.rate_column, cash earned market.rate={rate:g} before inflation.")
         self.panel, self.notes = panel, list(map(as_own_keys, notes))
@@ -145,8 +145,7 @@ class Past:
     def cohort_marks(self, holes: np.ndarray) -> np.ndarray:
         """Each date is the first mark by which its time has passed. `holes` counts the missing returns up to each."""
         problem, panel = self.problem, self.panel
-        if panel.periods * problem.dt < 1 - 1e-9:
-            raise InputError(f"trading.per_year is more than the data's {panel.periods:g} rows a year")
+        panel.rows_in(problem.dt)  # It refuses a period that is shorter than a row.
         years = np.append(0, panel.lengths[self.first_row :].cumsum()) / panel.periods
         starts = np.flatnonzero(years + problem.horizon <= years[-1] + 1e-9)
         if len(starts) * problem.steps > MOST_COHORT_DATES:

@@ -92,7 +92,7 @@ def fit_and_trade(walk: Walk, calendar: Calendar, settings: Settings) -> None:
     value, gap_bp = estimate_value_and_gap(RoughSampler, problem, method.policy, problem.steps, settings.seed)
     for dates_since_fit in range(min(calendar.dates_per_fit, calendar.trading_dates - first)):
         ledger.trade(calendar, method.policy, dates_since_fit, holds_cash)
-    on_cash = float(problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state).rate)
+    on_cash = float(problem.market.first_coefficients().rate)
     walk.promised.append([on_cash if holds_cash else sure_return(problem, value), gap_bp])
     scales = INPUT_SCALES if calendar.panel.predictors is not None else ()
     walk.networks = method.networks() | {name: method.get_buffer(name) for name in scales}

@@ -169,10 +169,9 @@ class Mandate(Constraint):
         inverse_metric, assets = torch.ones_like(point), point.shape[-1]
         if metric is not None:
             point, inverse_metric = torch.broadcast_tensors(point, (metric.amax(-1, keepdim=True) / metric).detach())
-        copies = self.copies
-        flat, inverse_metric = (tensor.reshape(-1, assets).repeat(1, copies) for tensor in (point, inverse_metric))
+        flat, inverse_metric = (tensor.reshape(-1, assets).repeat(1, self.copies) for tensor in (point, inverse_metric))
         parts, multipliers = self.polytope(flat, inverse_metric, start)
-        return (parts if copies == 1 else parts[:, :assets] + parts[:, assets:]).reshape(point.shape), multipliers
+        return (parts if self.copies == 1 else parts[:, :assets] + parts[:, assets:]).reshape(point.shape), multipliers
 
     def project(self, point: Tensor) -> Tensor:
         return self.solve(point, None, None)[0]

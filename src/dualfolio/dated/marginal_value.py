@@ -198,7 +198,7 @@ class MarginalValue(nn.Module):
         self.curves_everywhere = market.noise <= MOST_CURVED_SHOCKS
         self.adds_curvature = market.noise > MOST_DIRECTIONS if self.curves_everywhere else self.drift_uncertainty.any()
         largest = torch.eye(market.assets).to(sizes)[sizes.argsort(descending=True, stable=True)[:CURVED_STOCKS]]
-        exposures = market.coefficients(problem.times(1)[:1], market.initial_state).volatility.exposure(largest[None])
+        exposures = market.first_coefficients().volatility.exposure(largest[None])
         self.curved_stocks = constant(nn.functional.pad(exposures[0], (0, problem.noise - market.assets)).T)
         """Their loadings on Z: (noise, count)."""
 

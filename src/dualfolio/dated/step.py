@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dualfolio.dated.state import ByName, DatedPolicy, DateState, Fork, Orders, Period, Trade
+from dualfolio.markets import Coefficients
 from dualfolio.support.parts import dot
 
 if TYPE_CHECKING:
@@ -52,15 +53,17 @@ def share_that_keeps_reserve(
     return torch.where(mix > 0, share, 1.0)
 
 
-def gross_returns(problem: "DatedProblem", now: DateState, shocks: Tensor) -> tuple[Tensor, Tensor]:
+def gross_returns(problem: "DatedProblem", market: Coefficients, shocks: Tensor) -> tuple[Tensor, Tensor]:
     """R_f = exp(rΔ), and each stock's R = R_f exp((e − ½|σ|²)Δ + √Δ σ·Z)."""
-    rate, excess, volatility = now.market
+    rate, excess, volatility = market
     log_cash = torch.as_tensor(rate * problem.dt, dtype=shocks.dtype)
     surprise = volatility.times(shocks[..., : problem.market.assets]) * math.sqrt(problem.dt)
     return log_cash.exp(), (log_cash + (excess - volatility.variances / 2) * problem.dt + surprise).exp()
 
 
-def grow(invested: Tensor, weights: Tensor, cash_return: Tensor | float, returns: Tensor) -> tuple[Tensor, Tensor]:
+def grow(
+    invested: Tensor | float, weights: Tensor, cash_return: Tensor | float, returns: Tensor
+) -> tuple[Tensor, Tensor]:
     """The money in each stock and in all, after the gross `returns`."""
     stocks = invested * weights * returns
     cash = invested * (1 - weights.sum(-1, keepdim=True)) * cash_return
@@ -97,7 +100,7 @@ def next_date(problem: "DatedProblem", trade: Trade, shocks: Tensor) -> DateStat
     status = None if now.status is None else torch.arange(problem.household.statuses).to(now.date).view(-1, 1, 1)
     increment = shocks[..., : problem.market.noise] * math.sqrt(problem.dt)
     state = problem.market.step(now.t, problem.dt, now.state, increment)
-    return arrive(problem, trade, gross_returns(problem, now, shocks), state, status, shocks)
+    return arrive(problem, trade, gross_returns(problem, now.market, shocks), state, status, shocks)
 
 
 def fork_after(problem: "DatedProblem", trade: Trade, shocks: Tensor, log_ratio: Tensor) -> Fork:

@@ -14,18 +14,18 @@ from dualfolio.reading.series.columns import Column, read_columns
 from dualfolio.reading.series.history import Options, read_assets, to_history
 
 DAY = np.timedelta64(1, "D")
-LONGEST_HOLIDAY = 12
-"""In days. Daily or weekly rows that are further apart leave a hole."""
-MONTH_DAYS = 30.44
+LONGEST_HOLIDAY, HOLE_MULTIPLE = 12, 1.5
+"""In days, and times the usual gap. Daily or weekly rows that are further apart than both leave a hole."""
+MONTH_DAYS, SHORTEST_MONTH_DAYS = 30.44, 28
 
 
 def spans_of(dates: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
     """When each row's own period begins and ends, in days. Rows of months cover whole ones, whichever day they bear."""
     usual = align.usual_days(dates)
-    if usual < 28:
+    if usual < SHORTEST_MONTH_DAYS:
         ends = (dates.to_numpy() - np.datetime64(0, "D")) / DAY + 1
         gaps = np.diff(ends, prepend=ends[0] - usual)
-        return ends - np.where(gaps > max(LONGEST_HOLIDAY, 1.5 * usual), usual, gaps), ends
+        return ends - np.where(gaps > max(LONGEST_HOLIDAY, HOLE_MULTIPLE * usual), usual, gaps), ends
     months, length = dates.to_numpy().astype("datetime64[M]"), round(usual / MONTH_DAYS)
     names_its_start = (dates.day == 1).all() and not (months.astype(int) % length).any()
     ends = months + (length if names_its_start else 1)

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from dualfolio.errors import InputError
+from dualfolio.fitting.history_file import HistoryFile
 from dualfolio.fitting.panel import Panel
 from dualfolio.fitting.riskless import RateKeys, read_riskless
 from dualfolio.reading.rows import opened
 from dualfolio.reading.series import align
 from dualfolio.reading.series.columns import read_columns
-from dualfolio.reading.series.history import Options, read_assets, to_history
+from dualfolio.reading.series.history import read_assets, to_history
 from dualfolio.reading.series.named import CODES, Observed, named_series
 from dualfolio.validation import checks
 
@@ -131,9 +132,9 @@ def match_periods(
     return panel.rows(slice(used[0] - 1, used[-1] + 1)), latest
 
 
-def read_panel(path: Any, options: Options, keys: PredictorOptions, notes: list[str]) -> tuple[Panel, np.ndarray]:
+def read_panel(file: HistoryFile, keys: PredictorOptions, notes: list[str]) -> tuple[Panel, np.ndarray]:
     """As `match_periods`, from the files."""
-    signals = riskless = None
+    options, signals, riskless = file.options, None, None
     if keys.predictors_path is not None:
         with opened("market.predictors_path", keys.predictors_path) as source:
             sheet, sheet_key = keys.predictors_sheet, "market.predictors_sheet"
@@ -144,8 +145,8 @@ def read_panel(path: Any, options: Options, keys: PredictorOptions, notes: list[
             signals = named_series("market.predictors", keys.predictors, others, options, notes)
             if keys.rate_column in [column.label for column in columns]:
                 riskless = read_riskless(columns, options, keys.rate_column, keys.rate_unit, "fraction", notes)
-    with opened("market.path", path) as source:
-        columns = read_columns(source, notes, options.sheet, options.table, options.day_first, options.mark)
+    with opened("market.path", file.path) as source:
+        columns = file.columns(source, notes)
         taken = [keys.rate_column]
         if signals is None:
             if keys.predictors is None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dualfolio.errors import InputError
 from dualfolio.reading.series.history import History
 
 
@@ -39,6 +40,12 @@ class Panel:
     def rows(self, chosen: slice) -> "Panel":
         columns = ("dates", "logs", "lengths", "riskless", "predictors")
         return dataclasses.replace(self, **{key: x[chosen] for key in columns if (x := getattr(self, key)) is not None})
+
+    def rows_in(self, trading_period: float) -> float:
+        """Of so many years. It must hold at least one."""
+        if self.periods * trading_period < 1 - 1e-9:
+            raise InputError(f"trading.per_year is more than the data's {self.periods:g} rows a year")
+        return self.periods * trading_period
 
     @property
     def has_first_prices(self) -> bool:

@@ -112,11 +112,8 @@ def fit_predictive(
     """
     notes = []
     if path is None:
-        path, returns, predictors_path = (
-            EXAMPLE,
-            "percent",
-            EXAMPLE_PREDICTORS if predictors_path is None else predictors_path,
-        )
+        path, returns = EXAMPLE, "percent"
+        predictors_path = EXAMPLE_PREDICTORS if predictors_path is None else predictors_path
         notes.append("These returns are synthetic. Set market.path to use your own.")
     options = Options(columns, start, end, periods_per_year, returns, day_first, decimal, sheet, table, field)
     shares: dict[str, Any] = {
@@ -128,6 +125,6 @@ def fit_predictive(
     keys = PredictorOptions(
         predictors, predictors_path, predictors_sheet, predictor_lag, rate_column, rate_unit, dated_by_period
     )
-    panel, latest = read_panel(path, options, keys, notes)
-    source = Source(panel, rate, **shares, file=HistoryFile(path, options, RateKeys()))
+    panel, latest = read_panel(file := HistoryFile(path, options, RateKeys()), keys, notes)
+    source = Source(panel, rate, **shares, file=file)
     return with_source(var_of(source, notes, latest), source, check)

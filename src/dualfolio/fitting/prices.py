@@ -24,6 +24,8 @@ DATA = Path(__file__).parents[1] / "data"
 EXAMPLE = DATA / "synthetic_prices.csv"
 SHRINKAGE_ADVICE = "Use more dates or fewer columns, or set market.shrinkage=auto (or a number from 0 to 1)."
 GROWTH_POINTS = 400
+LONG_HOLE = 5
+"""In periods. Each day counts alike in the covariance, but a longer hole mustn't outweigh the rest."""
 
 
 def share_or_auto(key: str, value: Any) -> float | str:
@@ -77,9 +79,7 @@ def fit_moments(history: History, shrinkage: float | str, notes: list[str]) -> t
     """The annual drifts and covariance. A return over k periods has k times the mean and the variance of one."""
     logs, lengths = history.logs.to_numpy(), history.lengths[:, None]
     mean = logs.sum(0) / lengths.sum()
-    weights = np.where(
-        lengths > 5, 1 / lengths, 1.0
-    )  # Each day counts alike, but one long hole mustn't outweigh the rest.
+    weights = np.where(lengths > LONG_HOLE, 1 / lengths, 1.0)
     shocks = (logs - mean * lengths) * np.sqrt(weights / (weights * lengths).mean())
     covariance = fit_covariance(shocks, list(history.logs), shrinkage, notes)
     return history.periods * (mean + covariance.diagonal() / 2), history.periods * covariance

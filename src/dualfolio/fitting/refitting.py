@@ -31,7 +31,7 @@ def simulated_source(market: Market, fit: Fit, random: np.random.Generator) -> S
         panel.predictors, panel.predictor_names = np.array(levels), market.factor_names
         panel.logs[1:] = market.intercept + panel.predictors[:-1] @ market.slopes.T + shocks[:, : market.assets]
     else:
-        _, excess, volatility = market.coefficients(market.mixing.new_zeros(1, 1, 1), market.initial_state)
+        _, excess, volatility = market.first_coefficients()
         shocks = random.standard_normal((rows, market.assets)) @ volatility.matrix.numpy().T / periods**0.5
         panel.logs[1:] = (excess - volatility.variances / 2).numpy() / periods + shocks
     panel.logs += choices["rate"] / periods

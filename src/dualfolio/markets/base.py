@@ -86,6 +86,10 @@ class Market(Part):
         """r, e and σ at times `t` (steps, 1, 1) and factors `state` (steps, paths, factors)."""
         raise NotImplementedError
 
+    def first_coefficients(self) -> Coefficients:
+        """At time 0."""
+        return self.coefficients(self.initial_state.new_zeros(1, 1, 1), self.initial_state)
+
     def dynamics(self, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The factors' drift and the scale of their noise, each (..., factors)."""
         if self.factors:

@@ -9,8 +9,9 @@ from dualfolio.policies.base import StepState, admissible_controls
 from dualfolio.policies.myopic import Myopic
 from dualfolio.problems.control import reversion_speed
 from dualfolio.problems.portfolio import Problem
-from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot, join
+
+SAMPLED_PATHS = 128
 
 
 def market_speed(problem: Problem) -> float:
@@ -75,18 +76,10 @@ class StateScaler(nn.Module):
         self.wealth_spread = nn.Buffer((variance.mean() * problem.horizon).sqrt() + self.growth.abs() + 0.1)
 
     def sample(self, steps: int) -> StepState:
-        """Up to 16 dates on a few paths of the market, at the initial wealth."""
-        problem, market = self.problem, self.problem.market
-        paths, dt, times = 128 if market.factors else 1, problem.horizon / steps, problem.times(steps)
-        noise, every = Noise(0, Stream.SCALING), math.ceil(steps / 16)
-        state, kept = market.initial_state.expand(1, paths, -1), []
-        for step in range(steps):
-            if step % every == 0:
-                kept.append(state)
-            state = market.step(times[step : step + 1], dt, state, noise.increments(1, paths, market.noise, dt))
-        return StepState.of(
-            problem, times[:-1:every], dt, torch.full_like(times[:1], problem.first_wealth), torch.cat(kept)
-        )
+        """A few dates on a few paths of the market, at the initial wealth."""
+        problem, (times, states) = self.problem, self.problem.sample_states(steps, SAMPLED_PATHS)
+        wealth = torch.full_like(times[:1], problem.first_wealth)
+        return StepState.of(problem, times, problem.horizon / steps, wealth, states)
 
     def forward(self, wealth: Tensor, state: Tensor) -> Tensor:
         """Standardised log wealth, unless the utility is homothetic, and features: (..., size)."""

@@ -30,6 +30,7 @@ def options_of(group: str) -> dict[str, dict[str, Any]]:
     }
 
 
+@functools.cache
 def option_for(group: str, name: str) -> str | None:
     """The one that calls the package's class or function of this `name`."""
     targets = {read_conf(group, f"{option}.yaml").get("_target_"): option for option in option_names(group)}

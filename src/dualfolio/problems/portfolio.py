@@ -8,11 +8,13 @@ from torch import Tensor, nn
 from dualfolio.constraints import Constraint
 from dualfolio.errors import InputError
 from dualfolio.markets import Market
+from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import FLOAT, Part
 from dualfolio.utilities import Utility
 from dualfolio.validation import checks
 from dualfolio.validation.slips import Slip
 
+SAMPLED_DATES = 16
 LEAST_SHARE = 0.01
 """A policy that leaves almost nothing above the floor must not seem close to the best for that."""
 
@@ -101,6 +103,17 @@ class Problem(nn.Module):
 
     def times(self, steps: int) -> Tensor:
         return time_grid(self.horizon, steps, self.market.initial_state)
+
+    def sample_states(self, steps: int, paths: int) -> tuple[Tensor, Tensor]:
+        """Up to SAMPLED_DATES of a grid's times, and the market's factors then: (dates, paths or 1, factors)."""
+        market, dt, times = self.market, self.horizon / steps, self.times(steps)[:-1]
+        noise, every = Noise(0, Stream.SCALING), math.ceil(steps / SAMPLED_DATES)
+        state, kept = market.initial_state.expand(1, paths if market.factors else 1, -1), []
+        for step, t in enumerate(times.split(1)):
+            if step % every == 0:
+                kept.append(state)
+            state = market.step(t, dt, state, noise.increments(1, state.shape[1], market.noise, dt))
+        return times[::every], torch.cat(kept)
 
     def basis_points(self, low: float, high: float) -> float:
         """high − low, two expected utilities, in basis points of the certainty equivalent's `unit`."""

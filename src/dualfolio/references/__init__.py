@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from dualfolio.constraints import Ball, Box, LongOnly, Simplex, Unconstrained
+from dualfolio.constraints.extent import UNBOUNDED
 from dualfolio.dated.features.borrowing import BorrowingBan
 from dualfolio.dated.features.costs import Costs
 from dualfolio.dated.features.income import Income, Pay
@@ -111,7 +112,7 @@ def exact_dated_value(problem: DatedProblem) -> float | None:
         or not (isinstance(utility, Crra) and type(utility) in (Crra, Log, Power))
     ):
         return None
-    low, high = problem.constraint.project(market.mixing.new_tensor([[[-1e3], [1e3]]])).flatten().tolist()
+    low, high = problem.constraint.project(market.mixing.new_tensor([[[-UNBOUNDED], [UNBOUNDED]]])).flatten().tolist()
     sure, kinds = None, set(map(type, problem.features))
     has_fees = problem.leverage and problem.leverage.financing
     with np.errstate(all="ignore"), contextlib.suppress(ValueError, NotConverged):  # SciPy refuses overflows.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dualfolio.errors import InputError
 from dualfolio.markets import Learning
+from dualfolio.references.status import infinite_beyond
 
 
 def log_growth(market: Learning, p: float, horizon: float) -> float:
@@ -13,11 +13,7 @@ def log_growth(market: Learning, p: float, horizon: float) -> float:
     sharpe_ratios = market.coordinates.numpy() @ (market.drift - market.rate)
     caution = 1 - 1 / aversion
     if (caution * spreads).min() <= -1:
-        longest = horizon / -(caution * spreads).min()
-        raise InputError(
-            f"horizon: this problem's value is infinite for any horizon beyond {longest:.3g} years. "
-            "Try a shorter horizon, more risk aversion or a tighter constraint."
-        )
+        raise infinite_beyond(horizon / -(caution * spreads).min())
     from_today = horizon * sharpe_ratios**2 / (aversion * (1 + caution * spreads))
     from_news = (np.log1p(caution * spreads) / caution if caution else spreads) - np.log1p(spreads)
     return market.rate * horizon + float((from_today + from_news).sum()) / 2

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from scipy.integrate import solve_ivp
 
-from dualfolio.errors import InputError
 from dualfolio.markets import VAR, Heston, Vasicek
 from dualfolio.markets.gaussian import PredictableDrift
-from dualfolio.references.status import converged
+from dualfolio.references.status import converged, infinite_beyond
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
@@ -26,10 +25,7 @@ def integrate(slope: Callable[[np.ndarray], np.ndarray], size: int, horizon: flo
         lambda _, values: slope(values), (0, horizon), np.zeros(size), "DOP853", events=explodes, rtol=1e-11, atol=1e-13
     )
     if converged(solution).status == 1:
-        raise InputError(
-            f"horizon: this problem's value is infinite for any horizon beyond {solution.t[-1]:.3g} years. "
-            "Try a shorter horizon, more risk aversion or a tighter constraint."
-        )
+        raise infinite_beyond(solution.t[-1])
     return solution.y[:, -1]
 
 

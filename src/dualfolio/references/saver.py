@@ -57,7 +57,7 @@ def certainty_equivalent(problem: DatedProblem, power: float, low: float, high: 
     if problem.steps > MOST_DATES:
         return None
     dt, aversion, unit = problem.dt, 1 - power, problem.first_wealth + float(problem.inflows.max())
-    rate, excess, volatility = problem.market.coefficients(problem.times(1)[:1], problem.market.initial_state)
+    rate, excess, volatility = problem.market.first_coefficients()
     pay, variance = problem.inflows.numpy() / unit, float(volatility.variances)
     loadings, shocked_dates = pay_risks(problem)
     own, own_weights = gauss(11, aversion * max(high * np.sqrt(variance * dt), abs(loadings[0, 0])))

@@ -86,7 +86,7 @@ def loss_text(loss: dict[str, Any], unit: str) -> str:
 def first_coefficients(problem: Problem) -> tuple[float, list[float], list[float]]:
     """The rate, the drifts and the volatilities that were posed, at time 0."""
     market = problem.posed_market
-    rate, excess, volatility = market.coefficients(problem.times(1)[:1], market.initial_state)
+    rate, excess, volatility = market.first_coefficients()
     drifts, deviations = (
         x.flatten().expand(market.assets).tolist() for x in (rate + excess, volatility.variances.sqrt())
     )

@@ -21,11 +21,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 LATER_FIELDS = {"unit": "return a year"} | dict.fromkeys(
-    (
-        *("trades", "spending", "gap_parts_bp", "estimation_bp", "reserve", "tax", "annuity_premium", "annuity_pay"),
-        "sensitivities",
-    )
+    ("trades", "spending", "gap_parts_bp", "estimation_bp", "reserve", "tax", "annuity_premium", "annuity_pay")
 )
+LATER_FIELDS["sensitivities"] = None
 """What these fields are for a result that doesn't have them, such as one of format 1."""
 
 

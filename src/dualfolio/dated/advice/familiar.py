@@ -75,11 +75,11 @@ def timing_rules(policy: DatedSmpPolicy, typical: Tensor) -> dict[str, WeightRul
     simulator, by_date = DatedSimulator(problem, policy, first_date(problem, PATHS)), []
     for _ in range(problem.steps):
         period = simulator.advance(noise.increments(1, PATHS, problem.noise, 1.0))
-        by_date.append(torch.broadcast_tensors(*gross_returns(problem, period.now, period.shocks)))
+        by_date.append(torch.broadcast_tensors(*gross_returns(problem, period.now.market, period.shocks)))
     cash, returns = (torch.cat(column) for column in zip(*by_date, strict=True))
 
     def final_wealth(weights: Tensor) -> Tensor:
-        _, growth = grow(torch.ones_like(weights[..., :1]), weights, cash[..., :1], returns)
+        _, growth = grow(1.0, weights, cash[..., :1], returns)
         return problem.x0 * growth.log().sum(0, keepdim=True).exp()
 
     fixed = best_fixed_weights(problem, policy.scaler, typical, final_wealth, simulator.log_ratio)

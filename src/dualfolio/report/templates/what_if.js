@@ -42,6 +42,6 @@ function update() {
   });
 }
 
-form.addEventListener("input", update);
+for (const kind of ["input", "change"]) form.addEventListener(kind, update);
 form.addEventListener("submit", (event) => event.preventDefault());
 update();

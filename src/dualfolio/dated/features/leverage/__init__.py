@@ -82,12 +82,17 @@ class Leverage(Feature):
     def carrying_cost(self, weights: Tensor) -> Tensor:
         return torch.add(*self.paid(weights))
 
+    def settle(
+        self, invested: Tensor | float, weights: Tensor, fee_multiple: Tensor | float, stocks: Tensor, grown: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """What has `grown`, less so many times a period's fees, and whether closing the `stocks` would mean ruin."""
+        grown = grown - invested * fee_multiple * self.carrying_cost(weights)
+        return grown, grown - dot(stocks.abs(), self.cost) < LEAST_KEPT * invested
+
     def after_returns(self, trade: Trade, cash_return: Tensor, stocks: Tensor, grown: Tensor) -> tuple[Tensor, Tensor]:
         """A ruined path keeps a little cash, so that training can go on."""
-        grown = grown - trade.invested * cash_return * self.carrying_cost(trade.weights)
-        least = LEAST_KEPT * trade.invested
-        is_ruined = grown - dot(stocks.abs(), self.cost) < least
-        return stocks.masked_fill(is_ruined, 0), torch.where(is_ruined, least, grown)
+        grown, is_ruined = self.settle(trade.invested, trade.weights, cash_return, stocks, grown)
+        return stocks.masked_fill(is_ruined, 0), torch.where(is_ruined, LEAST_KEPT * trade.invested, grown)
 
     def is_ruined(self, trade: Trade, later: DateState) -> Tensor:
         return (later.grown == LEAST_KEPT * trade.invested) & (trade.invested > 0)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from dualfolio.dated.features.leverage import LEAST_KEPT
+from dualfolio.dated.step import gross_returns, grow
 from dualfolio.errors import InputError
 from dualfolio.support.noise import Noise, Stream
 from dualfolio.support.parts import dot
@@ -23,7 +23,7 @@ RADII = torch.linspace(0, 8, 33, dtype=torch.float64).view(-1, 1, 1)
 """Of the shocks that are tried, in deviations. Ruin beyond the last is far rarer than MOST_CHANCE."""
 ROUNDS, MOST_STOCKS, MOST_SAMPLED, SAMPLES = 5, 16, 4, 4096
 """The search starts long and short in so many of the most volatile stocks, and samples the riskiest few portfolios."""
-STATE_PATHS, STATE_DATES = 1024, 16
+STATE_PATHS = 1024
 """On which the extreme states are found."""
 FAR = 1e3
 """A direction of this size projects onto the portfolio that goes furthest in it."""
@@ -37,13 +37,12 @@ class OnePeriod:
 
     def returns(self, shocks: Tensor) -> Tensor:
         """R/R_f."""
-        (_, excess, volatility), dt = self.market, self.problem.dt
-        return ((excess - volatility.variances / 2) * dt + volatility.times(shocks) * math.sqrt(dt)).exp()
+        cash, stocks = gross_returns(self.problem, self.market, shocks)
+        return stocks / cash
 
     def is_ruined(self, weights: Tensor, shocks: Tensor) -> Tensor:
-        returns, problem = self.returns(shocks), self.problem
-        kept = 1 + dot(weights, returns - 1) - dot(weights.abs() * returns, problem.cost)
-        return kept - problem.carrying_cost(weights) < LEAST_KEPT
+        assert self.problem.leverage
+        return self.problem.leverage.settle(1.0, weights, 1.0, *grow(1.0, weights, 1.0, self.returns(shocks)))[1]
 
     def nearer_ruin(self, weights: Tensor, shocks: Tensor) -> Tensor:
         """The first ruinous shock in the direction in which wealth falls fastest, or else the furthest."""
@@ -79,15 +78,8 @@ class OnePeriod:
 
 def telling_states(problem: "DatedProblem") -> list[tuple[Tensor, Tensor]]:
     """Times and factors: the first, and of simulated ones those with the most risk and the lowest and highest drift."""
-    market, noise = problem.market, Noise(0, Stream.SCALING)
-    paths, times = STATE_PATHS if market.factors else 1, problem.times(problem.steps)[:-1]
-    state, states = market.initial_state.expand(1, paths, -1), []
-    every = math.ceil(problem.steps / STATE_DATES)
-    for date, t in enumerate(times.split(1)):
-        states += [state] * (date % every == 0)
-        state = market.step(t, problem.dt, state, noise.increments(1, paths, market.noise, problem.dt))
-    times, sample = times[::every], torch.cat(states)
-    _, excess, volatility = market.coefficients(times, sample)
+    times, sample = problem.sample_states(problem.steps, STATE_PATHS)
+    (_, excess, volatility), paths = problem.market.coefficients(times, sample), sample.shape[1]
     scores = volatility.variances.amax(-1), volatility.variances.sum(-1), excess.amax(-1), -excess.amin(-1)
     places = {0, *(int(score.expand(sample.shape[:2]).argmax()) for score in scores)}
     return [(times[place // paths][None], sample.flatten(0, 1)[place][None, None]) for place in sorted(places)]
