@@ -11,21 +11,23 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     "page",
     [
         "../README.md",
-        "tutorial.md",
+        "quant.md",
         "python.md",
         "learning.md",
-        "long-short.md",
-        "retirement.md",
+        "researcher.md",
+        "planner.md",
     ],
 )
 @pytest.mark.slow
 def test_the_examples_run(page, tmp_path, command):
     (tmp_path / "src").symlink_to(ROOT / "src")
-    blocks, names = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S), {}
+    blocks, names = re.findall(r"```(sh|python|yaml)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S), {}
     assert blocks
     for language, code in blocks:
         if language == "python":
             exec(code, names)
+        elif language == "yaml":
+            (tmp_path / "mandate.yaml").write_text(code)
         else:
             for line in code.replace("\\\n", " ").replace("scripts/test", "#").splitlines():
                 if not (words := shlex.split(line, comments=True)):

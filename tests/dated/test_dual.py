@@ -202,13 +202,13 @@ def test_q_prices_the_stock_exactly(seed):
     markup = tensor([[[(-1, -0.3, 0.6, 1)[seed]]]])
     prices = DualState(markup, {"costs": markup})
     raw = policy.dual(now, policy(now), prices)._replace(extra_discount=0.1 * seed + 0 * markup)
-    multiplier, discount, _, law, _ = control = admissible_dual(posed, now, raw, prices)
+    multiplier, discount, _, law, _, _ = control = admissible_dual(posed, now, raw, prices)
     chances = (
         (law.log_density_ratio(shocks) - shocks.square().sum(-1, keepdim=True) / 2).exp() * 0.045**2 / (2 * math.pi)
     )
     period = Period(now, None, None, shocks, None, None)
     later = posed.features[0].next_prices(period, raw, control, prices)["costs"]
-    cash, stock = gross_returns(posed, now, shocks)
+    cash, stock = gross_returns(posed, now.market, shocks)
     assert later.abs().max() <= 1
     assert float(chances.sum()) == pytest.approx(1, abs=1e-9)
     priced = float((chances * stock / cash * (1 + 0.02 * later)).sum())
@@ -230,7 +230,7 @@ def test_q_prices_many_stocks_exactly(market):
     prices = posed.features[0].admissible_prices(prices)
     raw = policy.dual(now, orders._replace(weights=now.holdings), prices)
     raw.own["costs"] = raw.own["costs"]._replace(bend=torch.ones_like(now.holdings), centre=0.3 + 0 * now.holdings)
-    multiplier, discount, _, law, next_markups = control = admissible_dual(posed, now, raw, prices)
+    multiplier, discount, _, law, next_markups, _ = control = admissible_dual(posed, now, raw, prices)
     next_markups["costs"] = 0.5 * next_markups["costs"]  # Away from ±1, where any function has the right mean.
     assert law.basis.shape[1] == posed.noise
 
@@ -241,7 +241,7 @@ def test_q_prices_many_stocks_exactly(market):
 
     period = Period(now, None, None, shocks, None, None)
     later = posed.features[0].next_prices(period, raw, control, prices)["costs"]
-    cash, stocks = gross_returns(posed, now, shocks)
+    cash, stocks = gross_returns(posed, now.market, shocks)
     mean_markup = (stocks * later).sum(1) / stocks.sum(1)
     np.testing.assert_allclose(mean_markup, next_markups["costs"][0] / 0.02, atol=3e-3)
     priced = (stocks / cash).mean(1) * (1 + 2 * next_markups["costs"][0])
@@ -253,13 +253,13 @@ def test_q_that_curves_along_only_some_stocks_prices_all_of_them():
     posed = dated(df.Learning(drift=np.linspace(0, 0.1, 45), volatility=0.4, correlation=0.2), df.Crra(3), horizon=2)
     policy, now = random_policy(posed, 1, 0.2), first_date(posed, 1)
     prices = policy.first_dual(now, orders := policy(now))
-    multiplier, _, _, law, _ = admissible_dual(posed, now, policy.dual(now, orders, prices), prices)
+    multiplier, _, _, law, _, _ = admissible_dual(posed, now, policy.dual(now, orders, prices), prices)
     root = torch.eye(45) + law.basis @ (law.factor[0, 0] - torch.eye(30)) @ law.basis.T
     normals = Noise(0, Stream.DISPLAY).increments(1, 8, 45, 1.0)
     shocks, sigma = law.mean + normals @ root.T, now.market.volatility.matrix[0, 0]
     density = (shocks.square() - normals.square()).sum(-1) / 2 - root.det().log()
     np.testing.assert_allclose(law.log_density_ratio(shocks)[..., 0], density, atol=1e-9)
-    cash, at_mean = gross_returns(posed, now, law.mean)
+    cash, at_mean = gross_returns(posed, now.market, law.mean)
     np.testing.assert_allclose(at_mean / cash * ((sigma @ root).square().sum(1) / 2).exp(), 1 - multiplier)
 
 
@@ -306,7 +306,7 @@ def test_shares_prices_and_fees_account_for_all_wealth():
         paid += (fee := np.abs(bought * prices) @ fees).sum()
         shares, cash = shares + bought, cash - (bought * prices).sum(1) - fee - period.trade.spending[0, :, 0].numpy()
         assert min(cash.min(), shares.min()) > -1e-12
-        prices = prices * gross_returns(posed, period.now, period.shocks)[1][0].numpy()
+        prices = prices * gross_returns(posed, period.now.market, period.shocks)[1][0].numpy()
         cash = cash * math.exp(0.03 / 4) + simulator.now.inflow[0, :, 0].numpy()
         np.testing.assert_allclose(simulator.now.wealth[0, :, 0], cash + (shares * prices).sum(1), rtol=1e-12)
     assert paid > 0

@@ -24,9 +24,9 @@ def test_each_period_has_the_predictive_law_and_the_factors_follow_bayess_rule(n
     mean, error, state, total = DRIFT, ERRORS[name], posed.market.initial_state, 0
     for date, shock in enumerate(np.random.default_rng(0).standard_normal((3, 3))):
         now = posed.state_at(torch.tensor([[[date]]]), tensor([[[1.0]]]), state, posed.holdings)
-        centre, *moved = gross_returns(posed, now, tensor([[[0, 0, 0], *np.eye(3).tolist(), shock.tolist()]]))[1][
-            0
-        ].log()
+        centre, *moved = gross_returns(posed, now.market, tensor([[[0, 0, 0], *np.eye(3).tolist(), shock.tolist()]]))[
+            1
+        ][0].log()
         root, variance = (torch.stack(moved[:3]) - centre).numpy(), COVARIANCE * dt + error * dt**2
         np.testing.assert_allclose(centre, (mean - COVARIANCE.diagonal() / 2) * dt)
         np.testing.assert_allclose(root.T @ root, variance, atol=1e-14)

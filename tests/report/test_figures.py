@@ -74,11 +74,16 @@ def test_the_summary_puts_each_figure_in_its_place():
     ]
 
 
+def test_an_exact_value_outside_the_interval_is_a_warning():
+    assert "lies 3 bp outside the interval" in summary.warnings_of(RESULT)[1]
+    assert len(summary.warnings_of({**RESULT, "reference": -0.5})) == 1
+
+
 def test_a_savers_summary_has_money_and_the_chance_of_ruin():
     posed = dated(STOCK, horizon=2, income=df.Salary())
     assert dict(summary.worth(RESULT, posed))["Worth"] == "as much as a sure 1,073 at year 2"
     spends = {**RESULT, "spending": 41.5}
-    lines = dict(summary.worth(spends, posed) + summary.actions(spends))
+    lines = dict(summary.worth(spends, posed) + summary.actions(spends, posed))
     assert (lines["Spend"], lines["Worth"]) == ("41.5 a year now", "as much as a sure, steady 1,073 a year for life")
     assert "a chance of 12.3%" in summary.loss_text({"loss_bp": None, "ruin_probability": 0.123}, "bp")
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import result_in
+from helpers import ROOT, result_in
 from synthetic import DATA
 
 import dualfolio as df
@@ -82,6 +82,20 @@ def test_a_run_on_dates_has_a_schedule_without_a_report(tmp_path):
     market = df.BlackScholes(names=["format"])
     df.solve(market, df.Log(), df.Simplex(), trading=df.Dated(2), folder=tmp_path, report=False, **BRIEF)
     assert list(pd.read_csv(tmp_path / "schedule.csv"))[-2:] == ["weight of format", "format"]
+
+
+def test_holdings_that_dwarf_what_todays_outflow_leaves_still_get_a_report(tmp_path):
+    parts = {"trading": df.Dated(1, 0.01, 0.9), "flows": [{"amount": -0.85, "at": 0}], "horizon": 2}
+    df.solve(df.BlackScholes(), df.Crra(3), df.Simplex(), **parts, folder=tmp_path, **BRIEF)
+    assert "Held in stock, in percent" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_stored_run_shows_itself_and_gives_its_tables(version):
+    stored = df.load(min((ROOT / f"tests/stored/format-{version}").glob("*/result.json")).parent)
+    assert stored.sensitivities is None
+    assert stored.tables()["assets"].weight.tolist() == stored.result["weights"]
+    assert f"{stored.result['weights'][0]:.2%}" in stored._repr_html_()
 
 
 def test_a_solutions_tables_go_by_the_assets_names(plan, folder):

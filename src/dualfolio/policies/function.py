@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from dualfolio.errors import InputError
 from dualfolio.policies.base import StepState, portfolio
+from dualfolio.policies.outlook import MEDIAN, Outlook
 from dualfolio.problems.portfolio import Problem
 from dualfolio.support.parts import as_tensor
 from dualfolio.validation import labels
@@ -106,9 +107,19 @@ class WeightFunction(nn.Module):
             raise InputError(f"Only a solution with {NEEDS[output]} has a {output.removeprefix('annuity_')} rule")
         return self.evaluate_all(*arguments, **named)[output]
 
+    def typical_arguments(self, outlook: Outlook) -> dict[str, np.ndarray]:
+        """Those of `inputs` that have a median, on each of the outlook's steps: (steps, ...)."""
+        medians = {name: levels[: len(outlook.weights), MEDIAN] for name, levels in outlook.series.items()}
+        medians |= {"t": outlook.times[:-1], "state": outlook.state[:-1, MEDIAN]}
+        return {name: medians[name] for name in self.inputs if name in medians}
+
     def is_affordable(self, *columns: Tensor) -> Tensor:
         """Whether each row's wealth is sure to meet all needs: (rows,)."""
         return columns[1] > 0
+
+    @property
+    def sees_holdings(self) -> bool:
+        return "holdings" in self.inputs
 
     @property
     def sees_wealth(self) -> bool:

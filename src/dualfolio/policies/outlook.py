@@ -1,6 +1,5 @@
 """What a policy does on a sample of paths under the real measure."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,9 +44,3 @@ class Outlook:
     @property
     def wealth(self) -> np.ndarray:
         return self.series["wealth"]
-
-    def typical(self, inputs: Sequence[str]) -> dict[str, np.ndarray]:
-        """Those of a policy's `inputs` that have a median or a mean, on each step: (steps, ...)."""
-        medians = {name: levels[: len(self.weights), MEDIAN] for name, levels in self.series.items()}
-        found = medians | {"t": self.times[:-1], "state": self.state[:-1, MEDIAN], "holdings": self.weights}
-        return {name: found[name] for name in inputs if name in found}

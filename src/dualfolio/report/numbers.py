@@ -37,12 +37,13 @@ def short(amount: float) -> str:
     return f"{amount / size + 0.0:g}{letter}"
 
 
-def outward(low: float, high: float, least_decimals: int = 0) -> tuple[str, str]:
+def outward(*ends: float, least_decimals: int = 0) -> tuple[str, str]:
     """The ends of an interval, rounded away from each other, with enough decimals to show its width."""
+    low, high = ends
     width = max(high - low, abs(low) * 10**-MOST_DIGITS, 1e-300)
     decimals = max(least_decimals, -math.floor(math.log10(width)))
-    ends = math.floor(low * 10**decimals), math.ceil(high * 10**decimals)
-    return f"{ends[0] / 10**decimals:,.{decimals}f}", f"{ends[1] / 10**decimals:,.{decimals}f}"
+    low, high = math.floor(low * 10**decimals) / 10**decimals, math.ceil(high * 10**decimals) / 10**decimals
+    return f"{low:,.{decimals}f}", f"{high:,.{decimals}f}"
 
 
 class Clock(NamedTuple):

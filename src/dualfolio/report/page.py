@@ -78,6 +78,11 @@ def draw(rule: WeightFunction, myopic: WeightFunction, history: list[dict[str, f
     return Drawn(panels, what_if_table(rule, outlook))
 
 
+def is_in_money(problem: Problem) -> bool:
+    """Whether amounts say more than shares do."""
+    return problem.shows_trades or problem.first_wealth != 1
+
+
 def invested(result: dict[str, Any], problem: Problem) -> float:
     """The money that today's weights are shares of."""
     taken_out = sum(result.get(key) or 0 for key in ("spending", "tax")) * problem.horizon / result["training"]["steps"]
@@ -109,12 +114,11 @@ def render(template: str, result: dict[str, Any], problem: Problem, **context: A
         script=script,
         script_hash=hashlib.sha256(script.encode()).digest(),
         holdings=summary.holdings(result, problem),
-        invested=invested(result, problem) if problem.shows_trades else None,
+        invested=invested(result, problem) if is_in_money(problem) else None,
         has_holdings=isinstance(problem, DatedProblem) and bool(problem.holdings.any()),
-        actions=summary.actions(result),
+        actions=summary.actions(result, problem),
         worth=summary.worth(result, problem),
-        warnings=[text[0].upper() + text[1:] + "." for _, text in summary.estimation(result)],
-        notes=summary.notes_of(result),
+        warnings=summary.warnings_of(result),
         histories=list(history_tables(result)),
         **context,
     )
@@ -129,10 +133,10 @@ def report_page(result: dict[str, Any], problem: Problem, outlook: Outlook, draw
         result,
         problem,
         format=storage.FORMAT,
-        spends=result.get("spending") is not None,
+        spends=summary.terms_of(result, problem) == "spending",
         end=Clock(problem.age).text(problem.horizon),
         basis_point=unit,
-        money_per_bp=1e-4 * problem.bp_years * sure if problem.shows_trades else None,
+        money_per_bp=1e-4 * problem.bp_years * sure if is_in_money(problem) else None,
         colours=figures.asset_colours(outlook.weights),
         names=problem.market.names,
         rate=summary.first_coefficients(problem)[0],

@@ -36,7 +36,8 @@ class Slice(NamedTuple):
 
 def slices(rule: WeightFunction, outlook: Outlook) -> Iterator[Slice]:
     problem, times, middle = rule.problem, outlook.times[:-1], (len(outlook.times) - 1) // 2
-    clock, medians = Clock(problem.age), outlook.typical(rule.inputs)
+    clock, medians = Clock(problem.age), rule.typical_arguments(outlook)
+    medians |= {"holdings": outlook.weights} if rule.sees_holdings else {}
     who = ", while both live" if "alive" in rule.inputs else ""
     over_time = "time" if clock.age is None else "age"
     yield Slice("time", over_time, clock.unit, clock.at(times), f"At median wealth and factors{who}.", medians)
@@ -178,7 +179,7 @@ def weight_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook
 
 def policy_panels(rule: WeightFunction, myopic: WeightFunction, outlook: Outlook) -> Iterator[Panel]:
     for cut in slices(rule, outlook):
-        if "holdings" in rule.inputs:
+        if rule.sees_holdings:
             yield from band_panels(rule, outlook, cut)
         else:
             yield from weight_panels(rule, myopic, outlook, cut)

@@ -1,7 +1,7 @@
 """A result in plain words."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from dualfolio.problems.portfolio import Problem
 from dualfolio.report.backtests import history_tables
@@ -14,6 +14,8 @@ LEAST_WEIGHT = 5e-5
 """A smaller one would be printed as nothing."""
 Lines = list[tuple[str, str]]
 """Labelled sentences."""
+Terms = Literal["spending", "final wealth", "return"]
+"""Of a sure amount. A return means little where later money comes in or goes out."""
 STOPS = {
     "width": "it was narrow enough",
     "gap": "more paths could not narrow it",
@@ -138,10 +140,16 @@ def for_a_survivor(problem: Problem, sure: float) -> str:
     return "" if needs is None else f", which falls to {money(needs * sure)} for one who is left alone"
 
 
-def actions(result: dict[str, Any]) -> Lines:
+def terms_of(result: dict[str, Any], problem: Problem) -> Terms:
+    if result.get("spending") is not None:
+        return "spending"
+    return "final wealth" if problem.has_income else "return"
+
+
+def actions(result: dict[str, Any], problem: Problem) -> Lines:
     """What to do now, apart from the weights."""
     lines = []
-    if result.get("spending") is not None:
+    if terms_of(result, problem) == "spending":
         tax = "" if result.get("tax") is None else f", after tax of {money(result['tax'])}"
         lines.append(("Spend", f"{money(result['spending'])} a year now{tax}"))
     lines += annuity_advice(result, basis_point(result).name)
@@ -155,26 +163,28 @@ def sure_return(problem: Problem, sure: float) -> float:
 
 
 def best_possible(result: dict[str, Any], problem: Problem) -> str:
-    """The interval, in sure spending, in sure final wealth where money comes in, and else in sure return."""
-    low, high = result["interval"]
-    ends, unit = [problem.certainty_equivalent(end) for end in (low, result["value"] if high is None else high)], ""
-    if result.get("spending") is None and not problem.has_income:
-        ends, unit = [100 * sure_return(problem, end) for end in ends], "%"
-    least, most = outward(ends[0], ends[1], 3 if unit else 0)
-    extent = f"at least {least}{unit}" if high is None else f"{least}{unit} to {most}{unit}"
-    period = " a year" if unit or result.get("spending") is not None else ""
+    """The interval, in the terms that the policy's worth is given in."""
+    (low, high), terms = result["interval"], terms_of(result, problem)
+    ends = [problem.certainty_equivalent(end) for end in (low, result["value"] if high is None else high)]
+    least, most = outward(*ends)
+    if terms == "return":
+        least, most = (
+            f"{end}%" for end in outward(*(100 * sure_return(problem, end) for end in ends), least_decimals=3)
+        )
+    extent = f"at least {least}" if high is None else f"{least} to {most}"
+    period = "" if terms == "final wealth" else " a year"
     return f"the best policy there is would be worth a sure {extent}{period}, with 99% confidence"
 
 
 def worth(result: dict[str, Any], problem: Problem) -> Lines:
     """What following the advice is worth, and how sure that is."""
     sure, unit, end = result["certainty_equivalent"], basis_point(result).name, Clock(problem.age).text(problem.horizon)
-    if result.get("spending") is not None:
-        lines = [("Worth", f"as much as a sure, steady {money(sure)} a year for life{for_a_survivor(problem, sure)}")]
-    elif problem.has_income:
-        lines = [("Worth", f"as much as a sure {money(sure)} at {end}")]
-    else:
-        lines = [("Worth", f"a sure {sure_return(problem, sure):.3%} a year, which is {money(sure)} at {end}")]
+    sentences = {
+        "spending": f"as much as a sure, steady {money(sure)} a year for life{for_a_survivor(problem, sure)}",
+        "final wealth": f"as much as a sure {money(sure)} at {end}",
+        "return": f"a sure {sure_return(problem, sure):.3%} a year, which is {money(sure)} at {end}",
+    }
+    lines = [("Worth", sentences[terms_of(result, problem)])]
     lines.append(("Best", best_possible(result, problem)))
     if result["gap_bp"] is not None:
         lines.append(("Gap", f"the policy gives up at most {number(result['gap_bp'])} {unit} in this model"))
@@ -208,6 +218,20 @@ def slopes(result: dict[str, Any]) -> Lines:
     return lines
 
 
+def miss_bp(result: dict[str, Any]) -> float:
+    """How far the exact value lies outside the interval. It is 0 if it is inside, or isn't known."""
+    (low, high), exact = result["interval"], result["reference"]
+    return 0.0 if exact is None else max(low - exact, 0 if high is None else exact - high, 0) / result["value_per_bp"]
+
+
+def warnings_of(result: dict[str, Any]) -> list[str]:
+    """The notes, after the figures that should worry a reader."""
+    sentences = [f"{text.capitalize()}." for _, text in estimation(result)]
+    if miss := miss_bp(result):
+        sentences.append(f"A value that was found by another method lies {number(miss)} bp outside the interval.")
+    return sentences + notes_of(result)
+
+
 def certificate(result: dict[str, Any]) -> Lines:
     """Labelled sentences about the expected utility and its bounds."""
     (low, high), details, unit = result["interval"], result["certificate"], basis_point(result).name
@@ -219,10 +243,7 @@ def certificate(result: dict[str, Any]) -> Lines:
         interval = f"[{low:.{digits}g}, {high:.{digits}g}] holds the optimum with 99% confidence"
         lines.append(("Interval", f"{interval}; its width is {number(details['width_bp'])} {unit}"))
     if result["reference"] is not None:
-        miss = (
-            max(low - result["reference"], 0 if high is None else result["reference"] - high) / result["value_per_bp"]
-        )
-        place = f"{number(miss)} {unit} OUTSIDE" if miss > 0 else "inside"
+        place = f"{number(miss)} {unit} OUTSIDE" if (miss := miss_bp(result)) else "inside"
         lines.append(("Exact", f"{result['reference']:.{digits}g}, {place} the interval"))
     seconds, training = result["seconds"], result["training"]
     paths = f"{details['paths']:,} fresh paths on {details['steps'][-1]} steps in {seconds['evaluate']:.1f} s"
@@ -246,7 +267,12 @@ def summary(result: dict[str, Any], problem: Problem) -> str:
         "Portfolio at time 0",
         *(f"  {name:{width}}  {weight:>8}  {trade}".rstrip() for name, weight, trade in rows),
     ]
-    labelled = [*actions(result), *worth(result, problem), *estimation(result), *running_costs(result, problem)]
+    labelled = [
+        *actions(result, problem),
+        *worth(result, problem),
+        *estimation(result),
+        *running_costs(result, problem),
+    ]
     labelled += [("Market", market_now(problem)), *slopes(result), *certificate(result)]
     lines += [f"{label:9} {text}" for label, text in labelled]
     return "\n".join(lines + [printable(note) for note in notes_of(result)])

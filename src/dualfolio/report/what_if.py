@@ -65,7 +65,7 @@ def state_axis(rule: WeightFunction, outlook: Outlook, typical: dict[str, np.nda
     if varies("income"):
         points = money_points(outlook.series["income"], typical["income"], STATE_POINTS)
         return Axis("income", "Pay or pension, a year", points, typical["income"])
-    if "holdings" in typical and problem.market.assets == 1:
+    if rule.sees_holdings and problem.market.assets == 1:
         held = typical["holdings"][:, 0]
         points = through(np.linspace(min(BEYOND * held.min(), 0), max(BEYOND * held.max(), 1), HOLDING_POINTS), held)
         return Axis("holdings", f"Held in {problem.market.names[0]}, in percent", points, held, unit=0.01)
@@ -86,12 +86,11 @@ def axes_of(rule: WeightFunction, outlook: Outlook, typical: dict[str, np.ndarra
 
 
 def arguments_on(axes: list[Axis], typical: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The policy's, which broadcast to (dates, *axes). What no axis sets is `typical`."""
+    """The policy's, which broadcast to (dates, *axes). What no axis sets is `typical`, or for pay, expected."""
     grid_axes = tuple(range(1, len(axes) + 1))
-    arguments = {key: np.expand_dims(values, grid_axes) for key, values in typical.items()}
-    for axis, points in zip(
-        axes, np.meshgrid(*(axis.points for axis in axes), indexing="ij", sparse=True), strict=True
-    ):
+    arguments = {key: np.expand_dims(values, grid_axes) for key, values in typical.items() if key != "income"}
+    grid = np.meshgrid(*(axis.points for axis in axes), indexing="ij", sparse=True)
+    for axis, points in zip(axes, grid, strict=True):
         if axis.key in WeightFunction.VECTORS:
             is_first = np.arange(typical[axis.key].shape[-1]) == 0
             points = np.where(is_first, points[..., None], arguments[axis.key])
@@ -105,18 +104,17 @@ def rounded(values: np.ndarray) -> list[float]:
 
 def what_if_table(rule: WeightFunction, outlook: Outlook) -> dict[str, Any] | None:
     """None if the weights never change, and nothing is spent. `cells` has a row for each point, by date and axis."""
-    problem, typical = rule.problem, outlook.typical(rule.inputs)
-    if "holdings" in typical:  # Those that the date begins with.
-        typical["holdings"] = np.vstack([rule.columns()[1][rule.inputs.index("holdings")], typical["holdings"][:-1]])
+    problem, typical = rule.problem, rule.typical_arguments(outlook)
     axes, assets = axes_of(rule, outlook, typical), problem.market.assets
     points, columns = math.prod(len(axis.points) for axis in axes), min(assets, MOST_ASSETS) + len(rule.outputs)
     most_dates = min(MOST_DATES, MOST_CELLS / (points * columns), MOST_WEIGHTS / (points * assets))
     dates = slice(None, None, math.ceil(len(typical["t"]) / most_dates))
     arguments = arguments_on(axes, {key: values[dates] for key, values in typical.items()})
     found = {name: rows.reshape(rows.shape[0] * points, -1) for name, rows in rule.evaluate_all(**arguments).items()}
+    is_known = rule.is_affordable(*rule.columns(**arguments)[1]).numpy()
+    is_known &= np.isfinite(np.hstack(list(found.values()))).all(1)
     weights = found.pop("weights")
-    is_known = rule.is_affordable(*rule.columns(**arguments)[1]).numpy() & np.isfinite(weights).all(1)
-    if not found and np.ptp(weights[is_known], axis=0).max() < FLAT:
+    if not (found or rule.sees_holdings) and np.ptp(weights[is_known], axis=0).max() < FLAT:
         return None
 
     shown = np.sort(np.argsort(-np.abs(weights[is_known]).mean(0), kind="stable")[:MOST_ASSETS])
@@ -130,7 +128,7 @@ def what_if_table(rule: WeightFunction, outlook: Outlook) -> dict[str, Any] | No
         "amounts": [AMOUNTS[name] for name in found],
         "assets": shown.tolist(),
         "sees_wealth": rule.sees_wealth,
-        "fixes_holdings": "holdings" in typical and assets > 1,
+        "fixes_holdings": rule.sees_holdings and assets > 1,
         "others": assets - len(shown),
         "cells": [row if known else None for row, known in zip(cells, is_known, strict=True)],
     }

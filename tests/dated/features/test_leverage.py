@@ -105,7 +105,7 @@ def test_shares_cash_and_fees_account_for_all_wealth():
         stocks, cash = stocks + bought, cash - bought.sum(1) - abs(bought) @ costs
         assert max(cash.max(), stocks[:, 2].max()) < 0
         cash = (cash + (stocks.clip(max=0) @ fees + 0.03 * cash) / 12) * math.exp(0.02 / 12)
-        stocks = stocks * gross_returns(posed, period.now, period.shocks)[1][0].numpy()
+        stocks = stocks * gross_returns(posed, period.now.market, period.shocks)[1][0].numpy()
         np.testing.assert_allclose(simulator.now.wealth[0, :, 0], cash + stocks.sum(1), rtol=1e-12)
 
 

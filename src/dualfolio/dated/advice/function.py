@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +12,7 @@ from dualfolio.dated.state import ByName, DateState, Trade
 from dualfolio.dated.step import execute, first_date
 from dualfolio.errors import InputError
 from dualfolio.policies.function import NO_OUTPUTS, WeightFunction
+from dualfolio.policies.outlook import Outlook
 from dualfolio.support.parts import as_tensor
 
 LEAST_TRADE = 1e-9
@@ -60,6 +62,12 @@ class DatedFunction(WeightFunction):
         )
         outputs = [output[:, 0, 0] for feature in problem.features for output in feature.outputs_of(trade).values()]
         return (trade.weights[:, 0], *outputs) if outputs else trade.weights[:, 0]
+
+    def typical_arguments(self, outlook: Outlook) -> dict[str, np.ndarray]:
+        """A date begins with the mean weights of the one before. After a large outflow, today's are scaled down."""
+        held = np.vstack([self.problem.holdings[0].numpy(), outlook.weights[:-1]])
+        held /= (2 * np.abs(held).sum(1, keepdims=True) / self.problem.extent.odd_gross).clip(min=1)
+        return super().typical_arguments(outlook) | {name: held for name in self.own_inputs if name in self.VECTORS}
 
     def is_affordable(self, *columns: Tensor) -> Tensor:
         now = self.states(*columns)
