@@ -19,7 +19,7 @@ from dualfolio.report.backtests import history_tables
 from dualfolio.report.figures import Panel
 from dualfolio.report.numbers import Clock, money, number, percent, rough
 from dualfolio.report.policy_figures import fan_panels, policy_panels
-from dualfolio.report.what_if import what_if_table
+from dualfolio.report.what_if import WhatIf, what_if_table
 from dualfolio.support import storage
 
 TABLED, MILESTONES = {"spending": "Spending a year", "wealth": "Wealth"}, 6
@@ -63,7 +63,7 @@ class Drawn(NamedTuple):
     """What the page shows of a policy. It needs no certificate."""
 
     panels: list[Panel]
-    what_if: dict[str, Any] | None
+    what_if: WhatIf | None
 
 
 def draw(rule: WeightFunction, myopic: WeightFunction, history: list[dict[str, float]], outlook: Outlook) -> Drawn:
@@ -108,7 +108,6 @@ def render(template: str, result: dict[str, Any], problem: Problem, **context: A
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"money": money, "number": number, "percent": percent, "rough": rough}
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     script = loader.get_source(environment, "what_if.js")[0]
     return environment.get_template(template).render(
         script=script,

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jinja2.utils import htmlsafe_json_dumps
 
 from dualfolio.dated.household import ALIVE
 from dualfolio.policies.function import WeightFunction
@@ -38,6 +39,17 @@ class Axis(NamedTuple):
     """A name for each point, for one that is chosen."""
     unit: float = 1.0
     """Of what is typed."""
+
+
+class WhatIf(NamedTuple):
+    axes: list[Axis]
+    amounts: list[str]
+    assets: list[int]
+    """The answer has the `amounts`, then the weights of these, then the sum of any others, and then cash."""
+    sees_wealth: bool
+    fixes_holdings: bool
+    json: str
+    """For the script: the axes, the amounts, and in `cells` the answer at each point of the grid, or null."""
 
 
 def through(points: np.ndarray, typical: np.ndarray) -> np.ndarray:
@@ -98,12 +110,15 @@ def arguments_on(axes: list[Axis], typical: dict[str, np.ndarray]) -> dict[str, 
     return arguments
 
 
-def rounded(values: np.ndarray) -> list[float]:
-    return [float(f"{value:.{DIGITS}g}") for value in values.flatten().tolist()]
+def rounded(amounts: np.ndarray) -> np.ndarray:
+    """To DIGITS digits, or to whole money, which keeps the page small."""
+    sizes = np.floor(np.log10(np.abs(amounts).clip(min=1e-100)))
+    scales = 10.0 ** (DIGITS - 1 - sizes).clip(min=0)
+    return (amounts * scales).round() / scales
 
 
-def what_if_table(rule: WeightFunction, outlook: Outlook) -> dict[str, Any] | None:
-    """None if the weights never change, and nothing is spent. `cells` has a row for each point, by date and axis."""
+def what_if_table(rule: WeightFunction, outlook: Outlook) -> WhatIf | None:
+    """None if the weights never change, and nothing is spent."""
     problem, typical = rule.problem, rule.typical_arguments(outlook)
     axes, assets = axes_of(rule, outlook, typical), problem.market.assets
     points, columns = math.prod(len(axis.points) for axis in axes), min(assets, MOST_ASSETS) + len(rule.outputs)
@@ -123,15 +138,19 @@ def what_if_table(rule: WeightFunction, outlook: Outlook) -> dict[str, Any] | No
     cells = np.column_stack([*map(rounded, found.values()), shares]).tolist()
     clock, times = Clock(problem.age), typical["t"][dates]
     when = Axis("t", clock.unit.capitalize(), times, options=list(map(clock.number, times)))
-    return {
+    table: dict[str, list] = {
         "axes": [as_json(axis, dates) for axis in (when, *axes)],
         "amounts": [AMOUNTS[name] for name in found],
-        "assets": shown.tolist(),
-        "sees_wealth": rule.sees_wealth,
-        "fixes_holdings": rule.sees_holdings and assets > 1,
-        "others": assets - len(shown),
-        "cells": [row if known else None for row, known in zip(cells, is_known, strict=True)],
+        "cells": [row if known else None for row, known in zip(cells, is_known.tolist(), strict=True)],
     }
+    return WhatIf(
+        axes=[when, *axes],
+        amounts=table["amounts"],
+        assets=shown.tolist(),
+        sees_wealth=rule.sees_wealth,
+        fixes_holdings=rule.sees_holdings and assets > 1,
+        json=htmlsafe_json_dumps(table, separators=(",", ":")),
+    )
 
 
 def as_json(axis: Axis, dates: slice) -> dict[str, Any]:
