@@ -150,8 +150,9 @@ def test_a_method_with_no_dual_has_none():
     assert solution.sensitivities is None
 
 
-def test_a_constraint_that_names_no_limits_prices_none():
-    class Small(df.Constraint):
+@pytest.mark.parametrize("parent", [df.Constraint, df.Simplex])
+def test_a_set_of_ones_own_prices_no_limits_that_it_has_not_named(parent):
+    class Small(parent):
         def project(self, point):
             return torch.clamp(point, 0, 0.1)
 

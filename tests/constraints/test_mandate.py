@@ -147,3 +147,24 @@ def test_cheap_steps_lead_to_the_projection(constraint):
     for _ in range(2000):
         weights, multipliers = approach.step(points, multipliers)
     np.testing.assert_allclose(weights.T, limits.project(points.T), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_limits_price_is_under_what_loosening_it_gains_where_round_limits_meet(seed):
+    """A shared limit's price is exact. A bound's is too, unless several sets of limits meet at once."""
+    random, names, step = np.random.default_rng(seed), list("ABCDEF"), 1e-6
+    keys = {"lower": random.choice([0, -0.25]), "upper": random.choice([0.25, 0.5]), "net_max": 1.0}
+    keys |= {"net_min": random.choice([0.5, 1.0]), "gross_max": random.choice([1.0, 1.5])}
+    groups = [{"name": "g", "assets": names[:3], "max": 0.5}, {"name": "h", "assets": names[2:], "min": 0.5}]
+    points = torch.from_numpy(random.normal(0.2, 0.6, (64, 6)))
+
+    def distances(**changes):
+        nearest = df.Mandate(**keys | changes, groups=groups).for_assets(names).project(points[None])[0]
+        return ((nearest - points).square().sum(-1) / 2).numpy()
+
+    prices = df.Mandate(**keys, groups=groups).for_assets(names).limit_prices(points)
+    for key, label, sign in (("net_min", "net ≥", -1), ("net_max", "net ≤", 1), ("gross_max", "gross ≤", 1)):
+        gains = (distances() - distances(**{key: keys[key] + sign * step})) / step
+        np.testing.assert_allclose(prices[f"{label} {keys[key]:g}"], gains, atol=1e-4)
+    gains = (distances() - distances(upper=keys["upper"] + step * np.eye(6)[0])) / step
+    assert (prices[f"A ≤ {keys['upper']:g}"].numpy() > gains - 1e-4).all()

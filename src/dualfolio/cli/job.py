@@ -52,7 +52,7 @@ def solve_and_replay(request: Request, keys: dict[str, Any], folder: Path) -> "S
     past = Past(request.problem, CohortKeys.read(keys))
     how = request.settings, folder, request.resume, request.progress
     solution = runner.run(request.problem, *how, warm_start=request.warm_start)
-    add_audits(request, solution, folder)
+    add_export_and_audits(request, solution, folder)
     solution = run_cohorts(solution, past, folder, request.report).solution
     storage.write_json(folder / storage.RESULT, solution.result)
     return solution
@@ -73,15 +73,17 @@ def solve(request: Request, folder: Path) -> "Solution":
     else:
         solution = runner.run(request.problem, *how, warm_start=request.warm_start)
     # A replay's pictures can be drawn only while it runs, so a report that has them is kept.
-    if add_audits(request, solution, folder) and request.report and "cohorts" not in solution.result:
+    if add_export_and_audits(request, solution, folder) and request.report and "cohorts" not in solution.result:
         outputs.write_report_again(solution, folder)
     return solution
 
 
-def add_audits(request: Request, solution: "Solution", folder: Path) -> bool:
-    """Whether any was asked for."""
+def add_export_and_audits(request: Request, solution: "Solution", folder: Path) -> bool:
+    """Whether there were any audits."""
     from dualfolio.runs.audit import audit
 
+    if request.export:
+        solution.export(folder / storage.EXPORT)
     if request.audit is None and not request.audits_annuities:
         return False
     if request.audit is not None:
@@ -123,8 +125,6 @@ def run_job(config: DictConfig, folder: Path, in_sweep: bool, facts: dict[str, A
         request = dataclasses.replace(request, resume=folder)
     with spare_cores(request.settings.trainer == Hardware()):
         solution = solve(request, folder)
-        if request.export:
-            solution.export(folder / storage.EXPORT)
     if not in_sweep:
         print(summary(solution.result, request.problem))
         print(printable(f"Files     {shown(folder)}: {', '.join(name for name in FILES if (folder / name).exists())}"))

@@ -37,6 +37,11 @@ class Constraint(Part):
     cost = 1
     """Roughly how slow the projection is beside the simplex's. It sizes the default budgets."""
 
+    def __init_subclass__(cls) -> None:
+        """A subclass with another projection doesn't inherit the prices of its parent's limits."""
+        if "project" in vars(cls) and "limit_prices" not in vars(cls):
+            cls.limit_prices = Constraint.limit_prices  # type: ignore[method-assign]
+
     def project(self, point: Tensor) -> Tensor:
         """The nearest point of K to each `point`, (..., assets). Differentiable almost everywhere."""
         raise NotImplementedError
