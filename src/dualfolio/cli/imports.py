@@ -1,9 +1,12 @@
-"""Import a large library without the garbage collector's searches, which take seconds and find nothing."""
+"""Import a large library sooner: without the garbage collector's searches, and without parts that no run uses."""
 
 import contextlib
 import gc
+import importlib
 import sys
 from collections.abc import Iterator
+from types import ModuleType
+from typing import Any
 
 
 @contextlib.contextmanager
@@ -21,3 +24,29 @@ def quick_import(library: str) -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+@contextlib.contextmanager
+def postponed(module: str, probed: str) -> Iterator[None]:
+    """Within the block, importing `module` only to see that it has the name `probed` costs nothing.
+
+    Any other use of it imports the real one, as does any import after the block.
+    """
+    stand_in = ModuleType(module)
+
+    def withdraw() -> None:
+        if sys.modules.get(module) is stand_in:
+            del sys.modules[module]
+
+    def from_the_real_one(name: str) -> Any:
+        if name == "__file__":  # Python's `inspect` asks that of every module.
+            raise AttributeError(name)
+        withdraw()
+        return getattr(importlib.import_module(module), name)
+
+    vars(stand_in).update({probed: None, "__getattr__": from_the_real_one})
+    sys.modules.setdefault(module, stand_in)
+    try:
+        yield
+    finally:
+        withdraw()

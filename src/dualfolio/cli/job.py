@@ -12,7 +12,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from dualfolio.cli import sweep
-from dualfolio.cli.imports import quick_import
+from dualfolio.cli.imports import postponed, quick_import
 from dualfolio.cli.problem_file import ProblemFile
 from dualfolio.cli.request import Request, read_request
 from dualfolio.errors import InputError, Interrupted, RunFailed
@@ -59,7 +59,8 @@ def solve_and_replay(request: Request, keys: dict[str, Any], folder: Path) -> "S
 
 
 def solve(request: Request, folder: Path) -> "Solution":
-    with quick_import("lightning"):
+    # Lightning brings torchmetrics, whose audio metrics import all of scipy.signal to look for one function.
+    with quick_import("lightning"), postponed("scipy.signal", probed="hamming"):
         from dualfolio.runs import outputs, runner
     how = request.settings, folder, request.resume, request.progress, request.report
     if request.cohorts is not None:

@@ -27,7 +27,6 @@ from dualfolio.policies.outlook import Outlook
 from dualfolio.policies.strategies import Strategy
 from dualfolio.problems.portfolio import Problem
 from dualfolio.problems.settings import Settings
-from dualfolio.references import exact_dated_value, exact_value, has_infinite_loss
 from dualfolio.support.noise import seeded
 
 
@@ -83,6 +82,8 @@ class ContinuousEngine:
     methods, sampler = BUILDERS, ContinuousSampler
 
     def __init__(self, problem: Problem) -> None:
+        from dualfolio.references import exact_value
+
         self.problem, self.find_exact_value = problem, cache(partial(exact_value, problem))
 
     def exact_value(self) -> float | None:
@@ -112,6 +113,8 @@ class ContinuousEngine:
         raise InputError(NEEDS_SPENDING)
 
     def hazard(self, strategy: Any, seed: int) -> Hazard:
+        from dualfolio.references import has_infinite_loss
+
         return Hazard(not callable(strategy.rule) and has_infinite_loss(self.problem, strategy.rule.numpy()))
 
 
@@ -122,6 +125,8 @@ class DatedEngine:
         self.problem = problem
 
     def exact_value(self) -> float | None:
+        from dualfolio.references import exact_dated_value  # SciPy's solvers are then imported on the spare core.
+
         return exact_dated_value(self.problem)
 
     def refuse_infinite_value(self) -> None:

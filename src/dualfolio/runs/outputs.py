@@ -85,13 +85,13 @@ def report_under_way(
     solution: Solution, history: History, history_panels: Sequence["Panel"] = ()
 ) -> Iterator[Callable[[Path, TensorBoardLogger | None], None]]:
     """Start the parts of the report that need no certificate. Gives the function that writes it."""
+    from dualfolio.report.page import backtest_panels, report_page  # Before the forks, so that it is imported once.
+
     with np.errstate(all="ignore"):  # The policy may be about to fail its certificate.
         outlook = solution.outlook
     result = solution.result
 
     def write(folder: Path, logger: TensorBoardLogger | None) -> None:
-        from dualfolio.report.page import backtest_panels, report_page
-
         if "rules" not in result:
             result["rules"] = [
                 {"rule": label, **(rule.against(solution).as_json() if isinstance(rule, Valuation) else rule)}
